@@ -1,0 +1,57 @@
+"""Array types, and the one rule by which every method breaks ties."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Flags = NDArray[np.bool_]
+Columns = dict[str, NDArray[Any]]
+
+# Actions whose values agree to this relative difference are tied, and the least of them is taken.
+TIE = 1e-11
+
+
+def tie_ceiling(best: Floats, scale: Floats | float = 0.0) -> Floats:
+    """Return the largest value that still ties with `best`."""
+    return best + TIE * (np.abs(best) + scale)
+
+
+class Groups:
+    """The runs of equal entries in a sorted array: the actions of each state."""
+
+    def __init__(self, members: Ints) -> None:
+        self.starts = np.flatnonzero(np.diff(members, prepend=-1))
+        self.sizes = np.diff(self.starts, append=len(members))
+        self.labels = members[self.starts]
+        same = len(self.sizes) > 0 and (self.sizes == self.sizes[0]).all()
+        self._width = int(self.sizes[0]) if same and self.sizes[0] <= 32 else 0
+
+    def minimum(self, values: Floats) -> Floats:
+        """Return each group's least value, along the last axis."""
+        return np.minimum.reduceat(values, self.starts, axis=-1)
+
+    def least(self, values: Floats, scale: Floats | float = 0.0) -> tuple[Floats, Ints]:
+        """Return each group's least value, and the position of the first entry tied with it."""
+        if self._width and values.ndim == 1:
+            best, offset = least_along_first(values.reshape(-1, self._width).T.copy(), scale)
+            return best, self.starts + offset
+        best = self.minimum(values)
+        tied = values <= np.repeat(tie_ceiling(best, scale), self.sizes, axis=-1)
+        count = values.shape[-1]
+        positions = np.where(tied, np.arange(count), count - 1)
+        return best, np.minimum.reduceat(positions, self.starts, axis=-1)
+
+
+def least_along_first(values: Floats, scale: Floats | float = 0.0) -> tuple[Floats, Ints]:
+    """Return the minimum over a first axis shorter than 256, and the first index tied with it."""
+    count = len(values)
+    best = values.min(axis=0)
+    tied = (values <= tie_ceiling(best, scale)).view(np.uint8)
+    # A maximum over bytes is several times faster than argmax along a leading axis.
+    tied *= np.arange(count, 0, -1, dtype=np.uint8).reshape(-1, *[1] * best.ndim)
+    return best, count - tied.max(axis=0).astype(np.intp)

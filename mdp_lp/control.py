@@ -1,0 +1,39 @@
+"""The clock and the progress line of a running solve."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from mdp_lp.errors import InputError, LimitError
+
+Progress = Callable[[str], None]
+
+
+class Control:
+    def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
+        if time_limit is not None and not time_limit >= 0:
+            raise InputError(f"the time limit is {time_limit}: give 0 or more seconds")
+        self._started = time.perf_counter()
+        self._allowed = math.inf if time_limit is None else time_limit
+        self._progress = progress
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def remaining(self) -> float:
+        return self._allowed - self.elapsed
+
+    def check(self) -> None:
+        if self.remaining <= 0:
+            raise LimitError
+
+    def report(self, text: str) -> None:
+        if self._progress:
+            self._progress(text)
+
+
+UNLIMITED = Control()

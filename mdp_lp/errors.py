@@ -1,0 +1,118 @@
+"""Everything the package raises or warns."""
+
+from __future__ import annotations
+
+import difflib
+import reprlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+_MOST_FAULTS_SHOWN = 30
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 80
+
+
+class MdpLpError(Exception):
+    """The base of every error that the package raises on purpose."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing wrong with an input: where it is, what to do about it, and what was found."""
+
+    key: str
+    remedy: str
+    value: Any = None
+
+    def __str__(self) -> str:
+        found = "" if self.value is None else f" = {_BRIEF.repr(self.value)}"
+        return f"{self.key}{found}: {self.remedy}" if self.key else self.remedy
+
+
+class InputError(MdpLpError, ValueError):
+    """A model, file or argument cannot be used. `faults` lists every cause found."""
+
+    def __init__(self, faults: str | Iterable[Fault], source: str = "") -> None:
+        self.faults = (Fault("", faults),) if isinstance(faults, str) else tuple(faults)
+        self.source = source
+        super().__init__(self.faults, source)
+
+    def __str__(self) -> str:
+        if len(self.faults) == 1:
+            return f"{self.source}: {self.faults[0]}" if self.source else str(self.faults[0])
+        lines = [f"{self.source or 'The input'} has {len(self.faults)} faults:"]
+        lines += [f"  - {fault}" for fault in self.faults[:_MOST_FAULTS_SHOWN]]
+        if len(self.faults) > _MOST_FAULTS_SHOWN:
+            lines.append(f"  and {len(self.faults) - _MOST_FAULTS_SHOWN} more")
+        return "\n".join(lines)
+
+
+class TooLargeError(InputError):
+    """The input is past a stated limit, or too large for the method asked for."""
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """A bound that cannot be met together with the others listed beside it.
+
+    `nearest` is the closest bound that can be met while those others hold, if there is one.
+    """
+
+    name: str
+    side: str
+    nearest: float | None
+    advice: str
+
+
+class InfeasibleError(MdpLpError):
+    """No policy meets the constraints. Dropping any of `conflicts` reconciles the rest of them."""
+
+    def __init__(self, conflicts: Iterable[Conflict] = (), method: str = "") -> None:
+        self.conflicts = tuple(conflicts)
+        self.method = method
+        super().__init__(self.conflicts, method)
+
+    def __str__(self) -> str:
+        names = list(dict.fromkeys(conflict.name for conflict in self.conflicts))
+        if not names:
+            return "No policy meets the constraints."
+        together = " together" if len(names) > 1 else ""
+        lines = [f"No policy meets {' and '.join(names)}{together}."]
+        return "\n".join(lines + [f"  - {c.name}: {c.advice}" for c in self.conflicts])
+
+
+class LimitError(MdpLpError):
+    """Time ran out before any feasible policy was found."""
+
+    def __init__(self, method: str = "") -> None:
+        self.method = method
+        super().__init__(method)
+
+    def __str__(self) -> str:
+        return "The time limit came before any feasible policy was found."
+
+
+class SolverError(MdpLpError):
+    """The method could not produce an answer that passes its own checks."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a solve. `solution` is the best feasible one found until then."""
+
+    def __init__(self, solution: Any) -> None:
+        self.solution = solution
+        super().__init__()
+
+
+class Notice(UserWarning):
+    """An input was accepted after a small repair, such as rescaling rounded probabilities."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """Return the remedy for a name that is not one of `choices`."""
+    known = list(choices)
+    close = difflib.get_close_matches(str(word), known[:2000], n=1)
+    if close:
+        return f"did you mean {close[0]!r}?"
+    return f"use one of {', '.join(known[:20])}{', …' if len(known) > 20 else ''}"

@@ -1,0 +1,24 @@
+"""The largest inputs accepted. Each is checked before the memory it guards is allocated."""
+
+MODEL_FILE_BYTES = 2_000_000
+TABLE_FILE_BYTES = 500_000_000
+NESTING = 12
+MAGNITUDE = 1e15
+
+HORIZON = 10_000
+CAPACITY = 10_000
+MACHINE_STATES = 200
+MAINTENANCE_ACTIONS = 200
+STOCK_CONDITION_ACTIONS = 20_000_000
+PERIOD_STATES = 100_000_000
+SIDE_ROWS = 2_000
+FLEET_MACHINES = 100_000
+
+# Work that has to list actions one by one: a user's own measure, or a production model as a table.
+LISTED_ACTIONS = 30_000_000
+LISTED_TRANSITIONS = 50_000_000
+
+# A `confidence` constraint multiplies the states by the amounts that can have been used.
+USED_AMOUNTS = 5_000
+CAPPED_PERIOD_STATES = 20_000_000
+CAPPED_CHOICES = 500_000_000

@@ -1,0 +1,1 @@
+"""What a user describes: frozen, validated data with no solver in it."""

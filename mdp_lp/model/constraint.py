@@ -1,0 +1,175 @@
+"""Side constraints, as `[constraints.NAME]` states them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator, StrictBool
+
+from mdp_lp import limits
+from mdp_lp.errors import Fault, suggest
+from mdp_lp.model.fields import PerPeriod, list_of, number, per_period, whole
+from mdp_lp.model.validation import Given, Section
+
+Measure = str | Callable[..., float]
+
+# Each ratio of expectations, as its numerator and denominator.
+RATIOS = {
+    "fill_rate": ("units_served", "units_demanded"),
+    "outgoing_defect_rate": ("defects_shipped", "units_produced"),
+}
+
+
+def _measure(value: Any) -> Any:
+    if not (isinstance(value, str) or callable(value)):
+        raise ValueError('give the name of a measure, such as "maintenance_cost"')
+    return value
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError("give a whole number or a name")
+    return value
+
+
+def _labels(value: Any) -> Any:
+    return list_of(_label)(value if isinstance(value, list | tuple) else [value])
+
+
+def _periods(value: Any) -> Any:
+    periods = list_of(whole(1, limits.HORIZON))(value)
+    if len(set(periods)) < len(periods):
+        raise ValueError("name each period once")
+    return periods
+
+
+def _confidence(value: Any) -> float:
+    if not 0 < number()(value) <= 1:
+        raise ValueError("give a probability above 0 and at most 1, such as 0.9")
+    return float(value)
+
+
+Bound = Annotated[PerPeriod, PlainValidator(per_period(number()))]
+
+
+class Constraint(Section):
+    measure: Annotated[Measure, PlainValidator(_measure)]
+    min: Bound | None = None
+    max: Bound | None = None
+    periods: Annotated[tuple[int, ...], PlainValidator(_periods)] | None = None
+    each_period: StrictBool = False
+    where: dict[str, Annotated[tuple[int | str, ...], PlainValidator(_labels)]] = {}  # noqa: RUF012
+    confidence: Annotated[float, PlainValidator(_confidence)] | None = None
+
+    @property
+    def measure_name(self) -> str:
+        if isinstance(self.measure, str):
+            return self.measure
+        return getattr(self.measure, "__name__", "own measure")
+
+    @property
+    def is_ratio(self) -> bool:
+        return isinstance(self.measure, str) and self.measure in RATIOS
+
+
+class Vocabulary:
+    """What a model's constraints may name."""
+
+    def __init__(
+        self,
+        measures: Sequence[str],
+        determined: Collection[str],
+        where: Mapping[str, Collection[int] | Collection[str] | None],
+    ) -> None:
+        self.measures = measures
+        self.determined = determined  # the measures that state and action fix, with no chance left
+        self.where = where  # the labels under each key; None where they are not known
+
+
+def constraint_faults(given: Given, vocabulary: Vocabulary) -> Iterator[Fault]:
+    """Yield what is wrong between the keys of each constraint, and against its model."""
+    rows = 0
+    for name in given("constraints") or {}:
+        if given("constraints", name) is None:
+            continue
+        for fault in _faults(given, name, vocabulary):
+            key = f"constraints.{name}.{fault.key}".rstrip(".")
+            yield Fault(key, fault.remedy, fault.value)
+        each = given("constraints", name, "each_period")
+        rows += len(_counted_periods(given, name) or [0]) if each else 1
+    if rows > limits.SIDE_ROWS:
+        yield Fault("constraints", f"they make {rows:,} rows; the limit is {limits.SIDE_ROWS:,}")
+
+
+def _counted_periods(given: Given, name: str) -> Sequence[int] | None:
+    horizon = given("horizon")
+    every = range(1, int(horizon) + 1) if horizon not in (None, "infinite") else None
+    periods: Sequence[int] | None = given("constraints", name, "periods", default=every)
+    return periods
+
+
+def _faults(given: Given, name: str, vocabulary: Vocabulary) -> Iterator[Fault]:
+    def value(*keys: str) -> Any:
+        return given("constraints", name, *keys)
+
+    measure, horizon = value("measure"), given("horizon")
+    if isinstance(measure, str) and measure not in vocabulary.measures:
+        yield Fault("measure", f"unknown measure; {suggest(measure, vocabulary.measures)}", measure)
+    elif isinstance(measure, str) and value("confidence") and measure not in vocabulary.determined:
+        remedy = (
+            f"{measure} is left to chance after the action is chosen, so its running total is "
+            "not carried in the state. Drop confidence to bound its expectation, or cap one of "
+            + ", ".join(vocabulary.determined)
+        )
+        yield Fault("confidence", remedy, value("confidence"))
+
+    if horizon == "infinite":
+        for key in ("periods", "each_period", "confidence"):
+            if value(key):
+                yield Fault(key, "this needs a finite horizon: remove it", value(key))
+    elif horizon and value("periods") and max(value("periods")) > horizon:
+        yield Fault("periods", f"the periods run from 1 to {horizon}", value("periods"))
+
+    yield from _bound_faults(given, name)
+    for key in value("where") or {}:
+        labels = value("where", key)
+        if key not in vocabulary.where:
+            yield Fault(f"where.{key}", f"unknown key; {suggest(key, vocabulary.where)}", labels)
+        elif labels is not None and (known := vocabulary.where[key]) is not None:
+            yield from _label_faults(f"where.{key}", _labels(labels), known)
+
+
+def _label_faults(key: str, labels: Sequence[Any], known: Collection[Any]) -> Iterator[Fault]:
+    for label in labels:
+        if isinstance(known, range):
+            if label not in known:
+                yield Fault(key, f"give whole numbers from 0 to {len(known) - 1}", label)
+        elif str(label) not in known:
+            yield Fault(key, f"unknown name; {suggest(label, known)}", label)
+
+
+def _bound_faults(given: Given, name: str) -> Iterator[Fault]:
+    if not (given.has("constraints", name, "min") or given.has("constraints", name, "max")):
+        yield Fault("", "give min, max or both")
+    measure, periods = given("constraints", name, "measure"), _counted_periods(given, name)
+    bounds = {}
+    for side in ("min", "max"):
+        bound = given("constraints", name, side)
+        if bound is None:
+            continue
+        if isinstance(bound, list) and not given("constraints", name, "each_period"):
+            yield Fault(side, "a list of bounds needs each_period = true", bound)
+        elif isinstance(bound, list) and periods and len(bound) != len(periods):
+            yield Fault(side, f"give one bound, or one for each of {len(periods)} periods", bound)
+        elif isinstance(measure, str) and measure in RATIOS and not _within_unit(bound):
+            yield Fault(side, f"{measure} is a share from 0 to 1: write 95% as 0.95", bound)
+        elif periods or not isinstance(bound, list):
+            bounds[side] = bound
+    if len(bounds) == 2 and np.any(np.greater(bounds["min"], bounds["max"])):
+        yield Fault("min", f"it is above max = {bounds['max']}: swap them", bounds["min"])
+
+
+def _within_unit(bound: Any) -> bool:
+    return bool(np.min(bound) >= 0 and np.max(bound) <= 1)

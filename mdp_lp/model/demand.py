@@ -1,0 +1,89 @@
+"""The demand distributions, as `[demand]` states them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from mdp_lp.errors import Fault, suggest
+from mdp_lp.model.fields import PerPeriod, distribution, list_of, number, per_period, whole
+from mdp_lp.model.validation import Given, Section
+
+PARAMETERS = {
+    "binomial": ("n", "p"),
+    "poisson": ("mean",),
+    "negative_binomial": ("mean", "variance"),
+    "constant": ("units",),
+    "empirical": ("probabilities",),
+}
+
+
+def _name(value: Any) -> str:
+    if not isinstance(value, str) or value not in PARAMETERS:
+        raise ValueError(f"unknown distribution; {suggest(value, PARAMETERS)}")
+    return value
+
+
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and isinstance(value[0], list | tuple)
+
+
+def _probabilities(value: Any) -> Any:
+    return list_of(distribution, "period")(value) if _is_nested(value) else distribution(value)
+
+
+_Units = Annotated[int | tuple[int, ...], PlainValidator(per_period(whole()))]
+
+
+class Demand(Section):
+    distribution: Annotated[str, PlainValidator(_name)]
+    n: _Units | None = None
+    p: Annotated[PerPeriod, PlainValidator(per_period(number(0, 1)))] | None = None
+    mean: Annotated[PerPeriod, PlainValidator(per_period(number(0, 1e9)))] | None = None
+    variance: Annotated[PerPeriod, PlainValidator(per_period(number(0)))] | None = None
+    units: _Units | None = None
+    probabilities: Annotated[tuple[Any, ...], PlainValidator(_probabilities)] | None = None
+
+    def parameters(self, t: int) -> tuple[Any, ...]:
+        """Return the distribution's parameters in period t + 1, in the order of PARAMETERS."""
+        if self.probabilities is not None:
+            return (
+                self.probabilities[t] if _is_nested(self.probabilities) else self.probabilities,
+            )
+        values = [getattr(self, name) for name in PARAMETERS[self.distribution]]
+        return tuple(value[t] if isinstance(value, tuple) else value for value in values)
+
+    @property
+    def probability_rows(self) -> tuple[Any, ...]:
+        if self.probabilities is None:
+            return ()
+        return self.probabilities if _is_nested(self.probabilities) else (self.probabilities,)
+
+
+def demand_faults(given: Given) -> Iterator[Fault]:
+    name = given("demand", "distribution")
+    if name is None:
+        return
+    needed = PARAMETERS[name]
+    takes = f"{name} demand takes {' and '.join(needed)}"
+    faults = []
+    for key in list(Demand.model_fields)[1:]:
+        value = given("demand", key)
+        if key in needed and not given.has("demand", key):
+            faults.append(Fault(f"demand.{key}", f"{takes}: add it"))
+        elif key not in needed and value is not None:
+            faults.append(Fault(f"demand.{key}", f"{takes}: remove this key", value))
+        elif key != "probabilities" or _is_nested(value):
+            faults += given.period_faults("demand", key)
+    yield from faults
+    mean, variance = given("demand", "mean"), given("demand", "variance")
+    if faults or None in (mean, variance, given("horizon")):
+        return
+    if np.any(np.less_equal(mean, 0)):
+        yield Fault("demand.mean", "a negative binomial needs a mean above 0", mean)
+    elif np.any(np.less_equal(variance, mean)):
+        remedy = "a negative binomial needs a variance above its mean; otherwise use poisson"
+        yield Fault("demand.variance", remedy, variance)

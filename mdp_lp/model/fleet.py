@@ -1,0 +1,138 @@
+"""Several machines that run independently, and share only their constraints."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import PlainValidator
+
+from mdp_lp import limits
+from mdp_lp.errors import Fault, InputError, Notice
+from mdp_lp.model.base import Model, vocabulary_of
+from mdp_lp.model.changes import flatten
+from mdp_lp.model.constraint import Constraint, Vocabulary
+from mdp_lp.model.fields import whole
+from mdp_lp.model.production import ProductionModel
+from mdp_lp.model.table import TableModel
+from mdp_lp.model.validation import Given, Section
+
+MachineModel = ProductionModel | TableModel
+
+
+def _machine_model(value: Any) -> Any:
+    if not isinstance(value, MachineModel):
+        raise ValueError("give a production or table model: its file's name, or in Python itself")
+    return value
+
+
+class FleetMachine(Section):
+    model: Annotated[MachineModel, PlainValidator(_machine_model)]
+    count: Annotated[int, PlainValidator(whole(1, limits.FLEET_MACHINES))] = 1
+    set: dict[str, Any] = {}  # noqa: RUF012
+
+
+class Member(NamedTuple):
+    """A machine with its overrides and the fleet's horizon and discount applied."""
+
+    name: str
+    model: MachineModel
+    copies: int
+
+
+class FleetModel(Model):
+    """`machines` maps each name to a dict with `model`, and optionally `count` and `set`."""
+
+    kind: Literal["fleet"] = "fleet"
+    machines: dict[str, FleetMachine]
+
+    @cached_property
+    def members(self) -> list[Member]:
+        shared = {"horizon": self.horizon, "discount": self.discount}
+        members, faults = [], []
+        for name, machine in self.machines.items():
+            changes = flatten(machine.set)
+            for key in shared.keys() & changes.keys():
+                remedy = f"the fleet's {key} applies to every machine: set it there"
+                faults.append(Fault(f"machines.{name}.set.{key}", remedy, changes[key]))
+            try:
+                with warnings.catch_warnings(action="ignore", category=Notice):
+                    model = machine.model.with_changes(changes | shared)
+                members.append(Member(name, model, machine.count))
+            except InputError as error:
+                faults += [
+                    Fault(f"machines.{name}: {f.key}", f.remedy, f.value) for f in error.faults
+                ]
+        if faults:
+            raise InputError(faults)
+        return members
+
+    @cached_property
+    def vocabularies(self) -> list[Vocabulary]:
+        return [vocabulary_of(member.model) for member in self.members]
+
+    @property
+    def notices(self) -> list[str]:
+        first_with: dict[str, str] = {}
+        for member in self.members:
+            for notice in member.model.notices:
+                first_with.setdefault(notice, member.name)
+        notices = [f"machines.{name}: {notice}" for notice, name in first_with.items()]
+        for name, constraint in self.constraints.items():
+            outside = [
+                member.name
+                for member, vocabulary in zip(self.members, self.vocabularies, strict=True)
+                if not counts_towards(constraint, vocabulary)
+            ]
+            if outside:
+                notices.append(
+                    f"constraints.{name}: nothing is counted for {', '.join(outside[:5])}"
+                    f"{', …' if len(outside) > 5 else ''}, whose model lacks its measure or `where` key"
+                )
+        return notices
+
+    @classmethod
+    def _faults(cls, given: Given) -> Iterator[Fault]:
+        machines = given("machines")
+        if machines == {}:
+            yield Fault("machines", "add at least one [machines.NAME] with a model")
+        count = sum(given("machines", name, "count", default=1) or 0 for name in machines or {})
+        if count > limits.FLEET_MACHINES:
+            yield Fault("machines", f"there are {count:,}; the limit is {limits.FLEET_MACHINES:,}")
+        for name in given("constraints") or {}:
+            if confidence := given("constraints", name, "confidence"):
+                remedy = (
+                    "a cap shared in every run ties the machines' states together, which the fleet "
+                    "LP cannot do. Bound the expectation, and keep per-period limits with `dispatch`"
+                )
+                yield Fault(f"constraints.{name}.confidence", remedy, confidence)
+
+    def _part_faults(self) -> tuple[Fault, ...]:
+        try:
+            _ = self.members
+        except InputError as error:
+            return error.faults
+        return ()
+
+    def _vocabulary(self, given: Given, sound: bool) -> Vocabulary | None:
+        if not sound:
+            return None
+        where: dict[str, Collection[Any] | None] = {}
+        for vocabulary in self.vocabularies:
+            for key, labels in vocabulary.where.items():
+                known: Any = where.get(key, labels)
+                if isinstance(labels, range):
+                    where[key] = max(known, labels, key=len)
+                else:
+                    where[key] = dict.fromkeys([*known, *(labels or ())])
+        measures = list(dict.fromkeys(m for v in self.vocabularies for m in v.measures))
+        return Vocabulary([*dict.fromkeys(["cost", *measures])], measures, where)
+
+
+def counts_towards(constraint: Constraint, vocabulary: Vocabulary) -> bool:
+    """Tell whether a machine has what a shared constraint counts."""
+    measure = constraint.measure
+    known = callable(measure) or measure == "cost" or measure in vocabulary.measures
+    return known and all(key in vocabulary.where for key in constraint.where)
