@@ -1,0 +1,160 @@
+"""The Markov chain that a stationary policy makes: where it spends its time, and what it costs.
+
+For average cost it follows Puterman, Markov Decision Processes, section 8.2 and appendix A.
+The chain may be periodic, and may have several recurrent classes.
+"""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.errors import SolverError
+from mdp_lp.process.base import Moves
+
+# Past this many states, factors of a scattered matrix fill in, so an iterative solve goes first.
+_DIRECT_STATES = 1_500
+
+
+class _System:
+    """Solves (I − discount·P)x = b on some states, or its transpose."""
+
+    def __init__(self, chain: sparse.csr_array, states: Ints | None, discount: float = 1.0) -> None:
+        moving = chain - sparse.diags_array(chain.diagonal())
+        # 1 − P(stay) loses a small chance of leaving to rounding; the sum of the others keeps it.
+        diagonal = (1 - discount) + discount * moving.sum(axis=1)
+        matrix = sparse.csr_array(sparse.diags_array(diagonal) - discount * moving)
+        self._matrix = matrix if states is None else matrix[states][:, states]
+        self._iterate = self._matrix.shape[0] > _DIRECT_STATES
+
+    @cached_property
+    def _factors(self) -> Any:
+        try:
+            return linalg.splu(self._matrix.tocsc())
+        except RuntimeError as error:
+            raise SolverError(
+                "some states are left so rarely that their long-run cost cannot be computed"
+            ) from error
+
+    def solve(self, right: Floats, transposed: bool = False) -> Floats:
+        if not right.any():
+            return np.zeros_like(right)
+        if self._iterate:
+            matrix = self._matrix.T if transposed else self._matrix
+            solution = np.zeros_like(right)
+            for _ in range(3):
+                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                    step, _ = linalg.lgmres(
+                        matrix, right - matrix @ solution, rtol=1e-8, maxiter=15
+                    )
+                solution += step
+                if np.abs(right - matrix @ solution).max() <= 1e-14 * np.abs(solution).max():
+                    return solution
+            self._iterate = False
+        solved: Floats = self._factors.solve(right, "T" if transposed else "N")
+        return solved
+
+
+class Chain:
+    def __init__(self, moves: Moves, probability: Floats) -> None:
+        self._count = moves.process.state_count
+        self._discount = moves.process.discount
+        self._choice = sparse.csr_array(
+            (probability, (moves.state, np.arange(len(moves)))), (self._count, len(moves))
+        )
+        self.matrix = self._choice @ moves.matrix()
+        self.matrix.eliminate_zeros()
+
+    def occupancy(self, start: Floats) -> Floats:
+        """Return each state's discounted visits, or else its long-run share of the periods."""
+        if self._discount < 1:
+            return np.maximum(self._discounted.solve(start, transposed=True), 0)
+        mass = start.copy()
+        if len(self._transient):
+            visits = self._passing.solve(start[self._transient], transposed=True)
+            mass += visits @ self.matrix[self._transient]
+            mass[self._transient] = 0
+        return self._shares * self._by_class(mass)
+
+    def values(self, pair_costs: Floats) -> tuple[Floats, Floats]:
+        """Return the gain and the value of each state. With discounting the gain is zero.
+
+        For average cost the value is the bias, whose long-run mean is zero.
+        """
+        costs = self._choice @ pair_costs
+        if self._discount < 1:
+            return np.zeros(self._count), self._discounted.solve(costs)
+        gain = self.limit(costs)
+        others, system = self._anchored
+        relative = np.zeros(self._count)
+        relative[others] = system.solve((costs - gain)[others])
+        return gain, relative - self.limit(relative)
+
+    def limit(self, values: Floats) -> Floats:
+        """Return the long-run mean of `values` from each state."""
+        means = self._by_class(self._shares * values)
+        if len(self._recurrent_classes) == 1:
+            return np.full(self._count, means[self._shares.argmax()])
+        if len(self._transient):
+            means[self._transient] = self._passing.solve(self.matrix[self._transient] @ means)
+        return means
+
+    def _by_class(self, values: Floats) -> Floats:
+        sums: Floats = np.bincount(self._class, values)[self._class]
+        return sums
+
+    @cached_property
+    def _discounted(self) -> _System:
+        return _System(self.matrix, None, self._discount)
+
+    @cached_property
+    def _class(self) -> Ints:
+        labels: Ints = csgraph.connected_components(self.matrix, connection="strong")[1]
+        return labels
+
+    @cached_property
+    def _recurrent_classes(self) -> Ints:
+        source, target = (self._class[states] for states in self.matrix.nonzero())
+        return np.setdiff1d(self._class, source[source != target])
+
+    @cached_property
+    def _transient(self) -> Ints:
+        return np.flatnonzero(~np.isin(self._class, self._recurrent_classes))
+
+    @cached_property
+    def _passing(self) -> _System:
+        return _System(self.matrix, self._transient)
+
+    @cached_property
+    def _anchors(self) -> Ints:
+        """A much-visited state of each recurrent class: a rare one makes the systems singular."""
+        recurrent = np.isin(self._class, self._recurrent_classes)
+        if self._count <= _DIRECT_STATES or self.matrix.nnz <= 4 * self._count:
+            visits = _System(self.matrix, None, 1 - 1e-9).solve(1.0 * recurrent, transposed=True)
+        else:
+            visits = 1.0 * recurrent
+            for _ in range(200):
+                visits = (visits + visits @ self.matrix) / 2
+        order = np.lexsort((-visits, self._class))
+        return order[np.searchsorted(self._class[order], self._recurrent_classes)]
+
+    @cached_property
+    def _anchored(self) -> tuple[Ints, _System]:
+        others = np.setdiff1d(np.arange(self._count), self._anchors)
+        return others, _System(self.matrix, others)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """The stationary distribution within each recurrent class, and zero outside them."""
+        others, system = self._anchored
+        visits = np.ones(self._count)
+        entering = self.matrix[self._anchors].sum(axis=0)[others]
+        visits[others] = np.maximum(system.solve(entering, transposed=True), 0)
+        visits[self._transient] = 0
+        return np.divide(visits, self._by_class(visits), out=visits.copy(), where=visits > 0)

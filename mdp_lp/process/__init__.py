@@ -1,0 +1,1 @@
+"""A model as the solvers see it: numbered states, coded actions, measures and side rows."""

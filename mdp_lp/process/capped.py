@@ -1,0 +1,231 @@
+"""A process that also remembers how much of each `confidence` cap it has used.
+
+Its state is (state, level), numbered state·U + level, where a level gives every cap's running
+total. A cap that must always hold removes the actions that could lead to a breach, however
+unlikely. Any other cap becomes an ordinary side row on the measure `Breach`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp import limits
+from mdp_lp.arrays import Columns, Flags, Floats, Ints
+from mdp_lp.errors import InfeasibleError, TooLargeError
+from mdp_lp.process.base import NO_ACTION, Breach, Moves, Process, Quantity, Size
+from mdp_lp.process.meter import Meter, breaks_bounds
+
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Cap:
+    """`bounds` maps each counted t to its bounds, which are all the same for a sum."""
+
+    name: str
+    quantity: Quantity
+    bounds: dict[int, Bounds]
+    each_period: bool
+    always: bool
+
+    def added(self, moves: Moves) -> Floats:
+        return moves.measure(self.quantity) if moves.t in self.bounds else np.zeros(len(moves))
+
+
+class CappedProcess(Process):
+    def __init__(self, base: Process, caps: Sequence[Cap]) -> None:
+        super().__init__(base.stages, base.discount)
+        self.base = base
+        self.caps = caps
+        self.measures, self.cost_parts = base.measures, base.cost_parts
+        self.action_dtype, self.maximises = base.action_dtype, base.maximises
+        self.meters = {cap.name: self._meter(cap) for cap in caps if not cap.each_period}
+        self._shape = tuple(len(meter.used) for meter in self.meters.values())
+        self.level_count = math.prod(self._shape)
+        self.state_count = base.state_count * self.level_count
+        self._check_size()
+        self.terminal = np.repeat(base.terminal, self.level_count)
+        self.start = np.zeros(self.state_count)
+        first = self.levels(0)
+        self._dead_ends: dict[int, Flags] = {}
+        self._find_dead_ends()
+        if not len(first) or self._stuck(0)[first[0]][base.start > 0].any():
+            raise InfeasibleError
+        self.start[first[0] :: self.level_count] = base.start
+
+    def _meter(self, cap: Cap) -> Meter:
+        amounts = [np.unique(cap.added(self.base.options(t))) for t in range(self.stages)]
+        return Meter(cap.name, amounts, *next(iter(cap.bounds.values())))
+
+    def _check_size(self) -> None:
+        options = sum(len(self.base.options(t)) for t in range(self.stages))
+        for what, count, most in (
+            ("period-states", self.stages * self.state_count, limits.CAPPED_PERIOD_STATES),
+            ("choices", options * self.level_count, limits.CAPPED_CHOICES),
+            ("choices a period", options * self.level_count // self.stages, limits.LISTED_ACTIONS),
+        ):
+            if count > most:
+                raise TooLargeError(
+                    f"constraints.{self.caps[0].name}: carrying {self.level_count:,} amounts used "
+                    f"in the state makes {count:,} {what}, and the limit is {most:,}. Round the "
+                    "costs to a coarser step, or drop confidence to bound the expectation"
+                )
+
+    def levels(self, t: int) -> Ints:
+        """Return the levels that period t can start at, without a sure cap already broken."""
+        levels = np.zeros(1, np.intp)
+        for cap in self.caps:
+            if meter := self.meters.get(cap.name):
+                own = meter.reached[t]
+                own = own[~meter.lost[own]] if cap.always else own
+                levels = (levels[:, None] * len(meter.used) + own).ravel()
+        return levels
+
+    def _split(self, level: Ints) -> dict[str, Ints]:
+        parts = np.unravel_index(level, self._shape) if self._shape else ()
+        return dict(zip(self.meters, parts, strict=True))
+
+    def step(self, moves: Moves, level: Ints) -> tuple[Ints, dict[str, Flags], Flags]:
+        """Return the next level, each cap's breaches, and which moves the sure caps rule out.
+
+        `moves` belong to the base process, and `level` is broadcast against them.
+        """
+        shape = np.broadcast_shapes(level.shape, (len(moves),))
+        after, barred = np.zeros(shape, np.intp), np.zeros(shape, bool)
+        breaches, parts = {}, self._split(level)
+        for cap in self.caps:
+            breach = np.zeros(shape, bool)
+            if meter := self.meters.get(cap.name):
+                own = meter.step(moves.t, parts[cap.name], cap.added(moves))
+                after = after * len(meter.used) + own
+                if moves.t == max(cap.bounds):
+                    breach |= meter.broken[own]
+                if cap.always:
+                    barred |= meter.lost[own]
+            elif moves.t in cap.bounds:
+                breach |= breaks_bounds(cap.added(moves), *cap.bounds[moves.t])
+            if cap.always:
+                barred |= breach
+            breaches[cap.name] = breach
+        return after, breaches, barred
+
+    def choices(self, moves: Moves) -> tuple[Ints, Ints, dict[str, Flags], Flags]:
+        """Return this period's levels, and `step` from each with the dead ends ruled out too."""
+        levels = self.levels(moves.t)
+        after, breaches, barred = self.step(moves, levels[:, None])
+        if (dead := self._dead_ends.get(moves.t + 1)) is not None:
+            doomed = moves.expect(dead.astype(float)) > 0
+            barred |= np.take_along_axis(doomed, after, axis=0)
+        return levels, after, breaches, barred
+
+    def _find_dead_ends(self) -> None:
+        """Mark, from the last period back, the states where no action keeps every sure cap."""
+        if not any(cap.always for cap in self.caps):
+            return
+        for t in reversed(range(self.stages)):
+            options = self.base.options(t)
+            levels, _, _, barred = self.choices(options)
+            stuck = np.logical_and.reduceat(barred, options.groups.starts, axis=1)
+            if stuck.any():
+                self._dead_ends[t] = self._stuck(t)
+                self._dead_ends[t][np.ix_(levels, options.groups.labels)] = stuck
+
+    def _stuck(self, t: int) -> Flags:
+        return self._dead_ends.get(t, np.zeros((self.level_count, self.base.state_count), bool))
+
+    def moves(self, t: int, state: Ints, action: Ints) -> CappedMoves:
+        inner, level = np.divmod(state, self.level_count)
+        return CappedMoves(self, self.base.moves(t, inner, action), level)
+
+    def all_moves(self, t: int) -> CappedMoves:
+        moves = self.base.all_moves(t)
+        levels, _, _, barred = self.choices(moves)
+        level, pair = np.nonzero(~barred)
+        state = moves.state[pair] * self.level_count + levels[level]
+        order = np.argsort(state, kind="stable")
+        return self.moves(t, state[order], moves.action[pair[order]])
+
+    def is_listing(self, moves: Moves) -> bool:
+        return False
+
+    def size(self) -> Size:
+        size = self.base.size()
+        copies = sum(len(self.levels(t)) for t in range(self.stages)) / self.stages
+        return Size(int(size.columns * copies), int(size.nonzeros * copies))
+
+    def state_columns(self, state: Ints) -> Columns:
+        inner, level = np.divmod(state, self.level_count)
+        parts = self._split(level)
+        used = {f"{name}_used": meter.used[parts[name]] for name, meter in self.meters.items()}
+        return self.base.state_columns(inner) | used
+
+    def action_columns(self, action: Ints, named: bool = True) -> Columns:
+        return self.base.action_columns(action, named)
+
+    def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
+        return self.base.action_codes(t, state // self.level_count, columns)
+
+
+class CappedMoves(Moves):
+    process: CappedProcess
+
+    def __init__(self, process: CappedProcess, inner: Moves, level: Ints) -> None:
+        assert (inner.action != NO_ACTION).all()
+        super().__init__(process, inner.t, inner.state * process.level_count + level, inner.action)
+        self.inner = inner
+        self._level = level
+
+    @cached_property
+    def _step(self) -> tuple[Ints, dict[str, Flags], Flags]:
+        return self.process.step(self.inner, self._level)
+
+    def _by_next_level(self) -> Iterator[tuple[int, Ints, Moves]]:
+        after = self._step[0]
+        order = np.argsort(after, kind="stable")
+        for pairs in np.split(order, np.flatnonzero(np.diff(after[order])) + 1):
+            if len(pairs):
+                yield int(after[pairs[0]]), pairs, self.inner.select(pairs)
+
+    def measure(self, quantity: Quantity) -> Floats:
+        if isinstance(quantity.measure, Breach):
+            return self._step[1][quantity.measure.name].astype(float)
+        return self.inner.measure(quantity)
+
+    def amount(self, name: str) -> Floats:
+        return self.inner.amount(name)
+
+    def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
+        return self.inner.matches(key, labels)
+
+    def matrix(self) -> sparse.csr_array:
+        inner, process = self.inner.matrix(), self.process
+        after = np.repeat(self._step[0], np.diff(inner.indptr))
+        columns = inner.indices.astype(np.intp) * process.level_count + after
+        return sparse.csr_array(
+            (inner.data, columns, inner.indptr), (len(self), process.state_count)
+        )
+
+    def expect(self, values: Floats) -> Floats:
+        expected = np.empty((*values.shape[:-1], len(self)))
+        for level, pairs, moves in self._by_next_level():
+            expected[..., pairs] = moves.expect(values[..., level :: self.process.level_count])
+        return expected
+
+    def advance(self, mass: Floats) -> Floats:
+        after = np.zeros(self.process.state_count)
+        for level, pairs, moves in self._by_next_level():
+            after[level :: self.process.level_count] = moves.advance(mass[pairs])
+        return after
+
+    def draw(self, rng: np.random.Generator) -> tuple[Moves, Ints]:
+        played, following = self.inner.draw(rng)
+        moves = CappedMoves(self.process, played, self._level)
+        moves._step = self._step
+        return moves, following * self.process.level_count + self._step[0]
