@@ -1,0 +1,1 @@
+"""The linear programs: built in Pyomo, solved by HiGHS."""

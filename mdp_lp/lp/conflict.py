@@ -1,0 +1,250 @@
+"""Why a problem is infeasible: the bounds in conflict, and the nearest of each that can be met."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.arrays import Floats
+from mdp_lp.control import Control
+from mdp_lp.errors import Conflict, InfeasibleError, LimitError, SolverError, TooLargeError
+from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.decomposition import Decomposition
+from mdp_lp.lp.highs import Highs
+from mdp_lp.lp.master import Mix
+from mdp_lp.lp.written import Layout
+from mdp_lp.model.base import Model
+from mdp_lp.process.problem import Problem, Scoped
+
+_Item = TypeVar("_Item")
+_OTHER = {"min": "max", "max": "min"}
+
+
+class Bound(NamedTuple):
+    """One side of a constraint. A `confidence` constraint stays whole, under its first side."""
+
+    scoped: Scoped
+    side: str
+
+    @property
+    def level(self) -> Floats:
+        return np.array(getattr(self.scoped.constraint, self.side), dtype=float)
+
+    def at(self, level: Floats | float) -> Bound:
+        value = tuple(np.ravel(level).tolist()) if np.ndim(level) else float(level)
+        constraint = self.scoped.constraint.model_copy(update={self.side: value})
+        return Bound(self.scoped._replace(constraint=constraint), self.side)
+
+
+def bounds_of(constraints: Sequence[Scoped]) -> list[Bound]:
+    bounds = []
+    for scoped in constraints:
+        sides = [side for side in ("max", "min") if getattr(scoped.constraint, side) is not None]
+        if scoped.constraint.confidence:
+            bounds.append(Bound(scoped, sides[0]))
+            continue
+        for side in sides:
+            one_sided = scoped.constraint.model_copy(update={_OTHER[side]: None})
+            bounds.append(Bound(scoped._replace(constraint=one_sided), side))
+    return bounds
+
+
+def irreducible(items: Sequence[_Item], feasible: Callable[[list[_Item]], bool]) -> list[_Item]:
+    """Return items that are infeasible together, and feasible without any one of them."""
+    kept, size = list(range(len(items))), max(len(items) // 2, 1)
+    while True:  # long runs are tried first, as a fleet can have thousands of constraints
+        for first in reversed(range(0, len(kept), size)):
+            rest = kept[:first] + kept[first + size :]
+            if rest and not feasible([items[number] for number in rest]):
+                kept = rest
+        if size == 1:
+            return [items[number] for number in kept]
+        size //= 2
+
+
+class Diagnosis:
+    """Questions about a model under other bounds than its own."""
+
+    def __init__(self, model: Model, control: Control) -> None:
+        self._model = model
+        self._control = control
+
+    def _decomposition(self, bounds: Sequence[Bound]) -> Decomposition:
+        return Decomposition(
+            Problem(self._model, [bound.scoped for bound in bounds]), self._control
+        )
+
+    def feasible(self, bounds: Sequence[Bound]) -> bool:
+        try:
+            decomposition = self._decomposition(bounds)
+            if decomposition.problem.rows:
+                decomposition.require_feasible()
+        except InfeasibleError:
+            return False
+        return True
+
+    def conflicts(self, constraints: Sequence[Scoped]) -> list[Conflict]:
+        bounds = bounds_of(constraints)
+        try:
+            bounds = irreducible(bounds, self.feasible)
+            return [self._conflict(b, [o for o in bounds if o is not b]) for b in bounds]
+        except LimitError:
+            advice = "time ran out before its part in the conflict was found"
+            return [Conflict(bound.scoped.name, bound.side, None, advice) for bound in bounds]
+
+    def _conflict(self, bound: Bound, others: list[Bound]) -> Conflict:
+        constraint, side = bound.scoped.constraint, bound.side
+        try:
+            level = (
+                self._nearest_cap(bound, others)
+                if constraint.confidence
+                else self.tightest(bound, others)
+            )
+        except (InfeasibleError, TooLargeError):
+            return Conflict(bound.scoped.name, side, None, "no other bound alone would do")
+        when = ""
+        if confidence := constraint.confidence:
+            when = " in every run" if confidence == 1 else f" with confidence {confidence:g}"
+        if others:
+            when += f", given {' and '.join(dict.fromkeys(o.scoped.name for o in others))}"
+        if level.ndim:
+            move = _rounded_outwards(float(np.abs(level - bound.level).max()), "max")
+            advice = f"loosen every period's {side} by {move} to meet it{when}"
+            return Conflict(bound.scoped.name, side, None, advice)
+        subject = f"the {constraint.measure_name.replace('_', ' ')}"
+        when = " in each period" * constraint.each_period + when
+        return Conflict(
+            bound.scoped.name, side, float(level), _advice(subject, side, float(level), when)
+        )
+
+    def tightest(self, bound: Bound, others: Sequence[Bound]) -> Floats:
+        """Return the tightest level of an expected bound that can be met while the others hold."""
+        sense, denominators = (1 if bound.side == "max" else -1), None
+        for _ in range(50):  # a ratio takes Dinkelbach's iteration, and a sum one step
+            decomposition = self._decomposition([*others, bound])
+            rows = decomposition.problem.rows
+            own = np.array([row.line.source is bound.scoped for row in rows])
+            direction = own * (1.0 if denominators is None else denominators)
+            shift, mix = decomposition.least_shift(direction)
+            if not bound.scoped.constraint.is_ratio:
+                return bound.level + sense * shift
+            if denominators is not None and abs(shift) < 1e-10:
+                break
+            found = denominators_of(decomposition.problem, mix, bound.scoped)
+            steps = (shift * direction / np.where(found > 0, found, np.inf))[own]
+            bound = bound.at(np.clip(bound.level + sense * steps.max(), 0, 1))
+            denominators = np.where(found > 0, found, 1.0)
+        return bound.level
+
+    def _nearest_cap(self, bound: Bound, others: list[Bound]) -> Floats:
+        """A cap on each run moves the states themselves, so search for it by bisection."""
+        sense = 1 if bound.side == "max" else -1
+
+        def works(move: float) -> bool:
+            return self.feasible([*others, bound.at(bound.level + sense * move)])
+
+        near, far = 0.0, float(np.abs(bound.level).max()) or 1.0
+        for _ in range(40):
+            if works(far):
+                break
+            near, far = far, 2 * far
+        else:
+            raise InfeasibleError
+        for _ in range(24):
+            near, far = (
+                (near, (near + far) / 2) if works((near + far) / 2) else ((near + far) / 2, far)
+            )
+        level = bound.level + sense * far
+        for digits in range(7):  # the true level is a sum of the amounts, and so usually round
+            rounded = level.round(digits)
+            if np.abs(rounded - level).max() <= 2 * (far - near) and self.feasible(
+                [*others, bound.at(rounded)]
+            ):
+                return rounded + 0.0
+        return level
+
+
+def denominators_of(problem: Problem, mix: Mix, scoped: Scoped) -> Floats:
+    """Return the ratio's denominator under the mix for each of its rows, and 0 for other rows."""
+    found = np.zeros(len(problem.rows))
+    for column, weight in mix.weights:
+        block = problem.blocks[column.block]
+        for number, copies in zip(block.rows, block.copies, strict=True):
+            line = problem.rows[number].line
+            if line.source is scoped:
+                amounts = column.totals.by_period[block.quantities.index(line.quantities[1])]
+                found[number] += weight * copies * amounts[list(line.stages)].sum()
+    return found
+
+
+def _rounded_outwards(level: float, side: str) -> str:
+    """Spell a bound in six digits, rounded the way that keeps it feasible."""
+    if abs(level) < 1e-12:
+        return "0"
+    step = 10.0 ** (math.floor(math.log10(abs(level))) - 5)
+    units = round(level / step, 5)
+    return f"{(math.ceil(units) if side == 'max' else math.floor(units)) * step:.10g}"
+
+
+def _advice(subject: str, side: str, level: float, when: str = "") -> str:
+    limit = "can be no lower than" if side == "max" else "can be at most"
+    safe = _rounded_outwards(level, side)
+    brief = f"{level:.4g}" if 1e-12 <= abs(level) < 1_000 else safe
+    return f"{subject} {limit} {brief}{when}" + f" ({side} = {safe} can be met)" * (safe != brief)
+
+
+def written_conflicts(layout: Layout, control: Control) -> list[Conflict]:
+    """Diagnose an LP that a user has edited, where only its arrays tell the whole story."""
+    arrays = replace(layout.arrays, cost=np.zeros(len(layout.arrays.cost)), offset=0.0)
+    names = [row.line.label for row in layout.written.problem.rows] + [
+        row.name for row in layout.own
+    ]
+    sources = [*layout.written.side_rows, *layout.own]
+    numbers = np.append(layout.side, layout.own_numbers).tolist()
+    rows = [own for own in zip(numbers, names, sources, strict=True) if own[0] != ABSENT]
+    ratios = {
+        r.line.label
+        for r in layout.written.problem.rows
+        if len(r.terms) > 1 or r.side == "confidence"
+    }
+
+    def least(kept: Sequence[tuple[int, str, object]], cost: Floats) -> float | None:
+        lower, upper = arrays.row_lower.copy(), arrays.row_upper.copy()
+        dropped = np.setdiff1d(layout.extra_rows, [number for number, _, _ in kept])
+        lower[dropped.astype(np.intp)], upper[dropped.astype(np.intp)] = -np.inf, np.inf
+        try:
+            return (
+                Highs(replace(arrays, cost=cost, row_lower=lower, row_upper=upper))
+                .solve(control)
+                .objective
+            )
+        except InfeasibleError:
+            return None
+        except SolverError:  # unbounded, through a variable of the user's own
+            return -np.inf
+
+    if least([], arrays.cost) is None:
+        return [Conflict("the variables' bounds", "", None, "they leave some state with no action")]
+    found = irreducible(rows, lambda kept: least(kept, arrays.cost) is not None)
+    conflicts = []
+    for number, name, source in found:
+        others = [other for other in found if other[0] != number]
+        coefficients = sparse.csr_array(arrays.matrix)[[number]].toarray()[0]
+        low, high = least(others, coefficients), least(others, -coefficients)
+        assert low is not None
+        assert high is not None
+        side = "max" if low > arrays.row_upper[number] else "min"
+        if side == "max":
+            level = low + source.ub - arrays.row_upper[number]
+        else:
+            level = -high + (source.lb or 0) - arrays.row_lower[number]
+        if name in ratios or not np.isfinite(level):
+            conflicts.append(Conflict(name, side, None, "loosen it"))
+        else:
+            conflicts.append(Conflict(name, side, float(level), _advice("its total", side, level)))
+    return conflicts

@@ -1,0 +1,89 @@
+"""The dual linear program, whose variables are the values and whose duals are the occupancies.
+
+    maximise     Σ start(s) · value[1, s] + Σ bound(row) · price[row]
+    bellman[t, s, action]
+                 value[t, s] − Σ P(s' | s, action) · value[t+1, s']
+                     + Σ measure(row, t, s, action) · price[row] ≤ discount^(t−1) · cost(t, s, action)
+                 price ≤ 0 for a maximum, and ≥ 0 for a minimum
+
+With rewards it minimises, and every inequality turns round. An infinite horizon drops t, and an
+average cost has the `gain` in the objective.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from scipy import sparse
+
+from mdp_lp.lp.primal import add_machine_blocks, row_key
+from mdp_lp.lp.terms import Listing, Sums, as_array, weighted_sum
+from mdp_lp.process.problem import Problem
+
+
+def build_dual(problem: Problem, listings: Sequence[Listing]) -> Any:
+    model = pyo.ConcreteModel("value LP")
+    rows = {(*row_key(row), row.side): row for row in problem.rows}
+    model.ROWS = pyo.Set(initialize=list(rows), dimen=None)
+    model.price = pyo.Var(
+        model.ROWS,
+        bounds=lambda _, *key: (None, 0) if problem.sign * rows[key].sense > 0 else (0, None),
+    )
+    prices = as_array(model.price)
+    with PauseGC():
+        blocks = zip(add_machine_blocks(model, problem), listings, strict=True)
+        starting_values = [_add_values(block, own, problem, prices) for block, own in blocks]
+
+    @model.Objective(sense=pyo.maximize if problem.sign > 0 else pyo.minimize)
+    def objective(model: Any) -> Any:
+        bounds = np.array([row.bound for row in problem.rows])
+        return sum(starting_values) + weighted_sum(bounds, prices)
+
+    return model
+
+
+def _add_values(block: Any, listing: Listing, problem: Problem, prices: Any) -> Any:
+    """Add one machine's values and Bellman rows. Return its part of the objective."""
+    process, pairs, control = listing.process, listing.pair_keys(), listing.control
+    block.STATES = pyo.Set(initialize=listing.node_keys())
+    block.PAIRS = pyo.Set(initialize=pairs)
+    block.value = pyo.Var(block.STATES)
+
+    discount = process.discount if process.stationary else 1
+    net = sparse.csr_array((listing.leaving - discount * listing.arriving).T)
+    measures = sparse.lil_array((len(prices), len(listing)))
+    for number in listing.block.rows:
+        measures[[number]] = listing.row(problem.rows[number])
+    value_less_next = Sums(pairs, net, as_array(block.value), control)
+    priced = Sums(pairs, sparse.csr_array(measures.T), prices, control)
+    cost = dict(zip(pairs, (problem.sign * listing.cost).tolist(), strict=True))
+
+    def within(left: Any, right: float) -> Any:
+        return (None, left, right) if problem.sign > 0 else (right, left, None)
+
+    gain: Any = dict.fromkeys(pairs, 0)
+    starting_value = weighted_sum(listing.start, as_array(block.value))
+    if listing.gain_may_vary:
+        block.gain = pyo.Var(block.STATES)
+        gain = Sums(pairs, sparse.csr_array(listing.leaving.T), as_array(block.gain), control)
+        gain_less_next = Sums(pairs, net, as_array(block.gain), control)
+        starting_value = weighted_sum(listing.start, as_array(block.gain))
+
+        @block.Constraint(block.PAIRS, doc="no action leads to a better gain")
+        def drift(block: Any, *pair: Any) -> Any:
+            change = gain_less_next[pair]
+            return within(change, 0) if change.nargs() else pyo.Constraint.Skip
+
+    elif process.averages:
+        block.gain = pyo.Var()
+        gain, starting_value = dict.fromkeys(pairs, block.gain), block.gain
+
+    @block.Constraint(block.PAIRS, doc="no action beats the value of its state")
+    def bellman(block: Any, *pair: Any) -> Any:
+        return within(gain[pair] + value_less_next[pair] + priced[pair], cost[pair])
+
+    return starting_value

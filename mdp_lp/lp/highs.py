@@ -1,0 +1,251 @@
+"""The one module that talks to HiGHS.
+
+Pyomo's own interface ignores HiGHS's return codes, sets options too late, captures the process's
+output and swallows Ctrl-C. So a model is compiled to arrays and handed over here, where every
+call is checked, costs and rows are scaled to about 1, and numbers are read only when valid.
+"""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.control import UNLIMITED, Control
+from mdp_lp.errors import InfeasibleError, InputError, LimitError, SolverError
+
+SMALLEST_ENTRY = 1e-12  # the lowest threshold at which HiGHS lets entries in
+_LARGEST_ENTRY = 1e19
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "small_matrix_value": SMALLEST_ENTRY,
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "mip_feasibility_tolerance": 1e-9,
+    "mip_rel_gap": 1e-8,
+    "mip_abs_gap": 0.0,
+}
+_Status = highspy.HighsModelStatus
+_Basis = highspy.HighsBasisStatus
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """Minimise cost·x + offset, with row_lower ≤ matrix·x ≤ row_upper and lower ≤ x ≤ upper."""
+
+    cost: Floats
+    matrix: sparse.csc_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Flags | None = None
+    offset: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A row's dual is the change in the objective per unit added to its bound. A MILP has none."""
+
+    objective: float
+    bound: float
+    x: Floats
+    duals: Floats | None
+    stopped: BaseException | None = None  # what ended a MILP before it was proved optimal
+
+    @property
+    def row_duals(self) -> Floats:
+        assert self.duals is not None
+        return self.duals
+
+
+class Highs:
+    def __init__(self, arrays: Arrays, scale: bool = True) -> None:
+        _check_numbers(arrays)
+        matrix = arrays.matrix.copy()
+        self._offset, self._cost_unit = arrays.offset, 1.0
+        self._row_unit = np.ones(matrix.shape[0])
+        if scale:
+            self._row_unit = _power_of_two(abs(matrix).max(axis=1).toarray().ravel())
+            matrix.data /= self._row_unit[matrix.indices]
+            if len(sizes := np.abs(arrays.cost[arrays.cost != 0])):
+                self._cost_unit = float(_power_of_two(max(np.median(sizes), 1e-12 * sizes.max())))
+        self.trimmed = _trim(matrix)
+        self._integer = arrays.integer is not None and bool(arrays.integer.any())
+        self._has_basis = False
+        self._highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        for name, value in _OPTIONS.items():
+            self._set(name, value)
+        rows, columns = matrix.shape
+        integer = np.zeros(columns) if arrays.integer is None else arrays.integer
+        status = self._highs.passModel(
+            *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise)),
+            *(int(highspy.ObjSense.kMinimize), 0.0, arrays.cost / self._cost_unit),
+            *(arrays.lower, arrays.upper),
+            *(arrays.row_lower / self._row_unit, arrays.row_upper / self._row_unit),
+            *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+            integer.astype(np.int32),
+        )
+        _require(status, "the model")
+        held = self._highs.getNumRow(), self._highs.getNumCol(), self._highs.getNumNz()
+        if held != (rows, columns, matrix.nnz):
+            raise SolverError("HiGHS did not take the whole model, so its answer would be wrong")
+
+    def _set(self, option: str, value: Any) -> None:
+        _require(self._highs.setOptionValue(option, value), f"the option {option} = {value!r}")
+
+    def start_from(self, basic_columns: Flags, basic_rows: Flags) -> None:
+        """Give simplex a first basis. One that does not fit the model is passed over."""
+        if basic_columns.sum() + basic_rows.sum() != len(basic_rows) or self._integer:
+            return
+        basis: Any = highspy.HighsBasis()
+        basis.col_status = [_Basis.kBasic if b else _Basis.kLower for b in basic_columns.tolist()]
+        basis.row_status = [_Basis.kBasic if b else _Basis.kLower for b in basic_rows.tolist()]
+        self._has_basis = self._highs.setBasis(basis) == highspy.HighsStatus.kOk
+
+    def suggest(self, x: Floats) -> None:
+        """Give a MILP a feasible solution to start from."""
+        index = np.arange(len(x), dtype=np.int32)
+        _require(self._highs.setSolution(len(x), index, x), "the starting solution")
+
+    def prefer_primal_simplex(self) -> None:
+        """New columns leave the basis feasible, so primal simplex carries on from it."""
+        self._set("simplex_strategy", 4)
+        self._set("presolve", "off")
+        self._has_basis = True
+
+    def add_columns(self, cost: Floats, columns: sparse.csc_array) -> None:
+        columns.data /= self._row_unit[columns.indices]
+        _trim(columns)
+        count = len(cost)
+        status = self._highs.addCols(
+            *(count, cost / self._cost_unit, np.zeros(count), np.full(count, np.inf), columns.nnz),
+            *(columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32), columns.data),
+        )
+        _require(status, "new columns")
+
+    def delete_columns(self, columns: Ints) -> None:
+        _require(self._highs.deleteCols(len(columns), columns.astype(np.int32)), "the deletion")
+
+    def change_costs(self, cost: Floats) -> None:
+        index = np.arange(len(cost), dtype=np.int32)
+        _require(self._highs.changeColsCost(len(cost), index, cost / self._cost_unit), "new costs")
+
+    def change_column_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        status = self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+        _require(status, "new column bounds")
+
+    def change_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        for row, low, high in zip(rows.tolist(), lower, upper, strict=True):
+            unit = self._row_unit[row]
+            _require(self._highs.changeRowBounds(row, low / unit, high / unit), "new row bounds")
+
+    def solve(self, control: Control = UNLIMITED) -> Answer:
+        """Return an optimum, or a stopped MILP's best solution. Any other end raises."""
+        # Cold dual simplex is many times slower on these LPs than the interior point method.
+        first = "choose" if self._integer else "simplex" if self._has_basis else "ipx"
+        status, stopped = self._run(first, control)
+        doubtful = status not in (_Status.kOptimal, _Status.kInfeasible) or first == "ipx"
+        if status != _Status.kOptimal and doubtful and not (stopped or self._integer):
+            # Presolve can call a badly scaled LP infeasible, and a poor basis can stall simplex.
+            self._highs.clearSolver()
+            self._set("presolve", "off")
+            self._set("simplex_strategy", 1)
+            status, stopped = self._run("simplex", control)
+        info = self._highs.getInfo()
+        usable = self._integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
+        if stopped and not usable:
+            raise stopped
+        if status == _Status.kInfeasible:
+            raise InfeasibleError
+        if status != _Status.kOptimal and not stopped:
+            raise SolverError(f"HiGHS ended with: {self._highs.modelStatusToString(status)}")
+        self._has_basis = not self._integer
+        solution = self._highs.getSolution()
+        objective = info.objective_function_value * self._cost_unit + self._offset
+        x = np.array(solution.col_value)
+        if self._integer:
+            bound = info.mip_dual_bound * self._cost_unit + self._offset
+            return Answer(objective, bound, x, None, stopped)
+        duals = np.array(solution.row_dual) * self._cost_unit / self._row_unit
+        return Answer(objective, objective, x, duals)
+
+    def _run(self, solver: str, control: Control) -> tuple[Any, BaseException | None]:
+        control.check()
+        self._set("solver", solver)
+        # The limit is measured against the clock of all this object's runs together.
+        self._set("time_limit", self._highs.getRunTime() + max(control.remaining, 0.0))
+        with self._interruptible() as pressed:
+            self._highs.run()
+        status = self._highs.getModelStatus()
+        if pressed:
+            return status, KeyboardInterrupt()
+        return status, LimitError() if status == _Status.kTimeLimit else None
+
+    @contextmanager
+    def _interruptible(self) -> Iterator[list[bool]]:
+        """Pass Ctrl-C on to HiGHS, which would otherwise finish the run first."""
+        pressed: list[bool] = []
+        brief = self._highs.getNumNz() < 100_000 and not self._integer
+        if brief or threading.current_thread() is not threading.main_thread():
+            yield pressed
+            return
+
+        def poll(event: Any) -> None:
+            event.interrupt(bool(pressed))
+
+        hooks = (
+            self._highs.cbSimplexInterrupt,
+            self._highs.cbIpmInterrupt,
+            self._highs.cbMipInterrupt,
+        )
+        previous = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+        for hook in hooks:
+            hook.subscribe(poll)
+        try:
+            yield pressed
+        finally:
+            signal.signal(signal.SIGINT, previous)
+            for hook in hooks:
+                hook.unsubscribe(poll)
+
+
+def _require(status: Any, what: str) -> None:
+    if status == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS refused {what}")
+
+
+def _check_numbers(arrays: Arrays) -> None:
+    """HiGHS calls a model with a NaN in it optimal, and reads a huge number as infinite."""
+    bounds = np.concatenate([arrays.row_lower, arrays.row_upper, arrays.lower, arrays.upper])
+    for what, numbers in (
+        ("a cost", np.append(arrays.cost, arrays.offset)),
+        ("a coefficient", arrays.matrix.data),
+        ("a bound", bounds[~np.isinf(bounds)]),
+    ):
+        if len(wrong := numbers[~(np.abs(numbers) < _LARGEST_ENTRY)]):
+            raise InputError(f"{what} of the LP is {wrong[0]}: give finite numbers under 1e19")
+
+
+def _power_of_two(sizes: Any) -> Floats:
+    nearest: Floats = 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
+    return nearest
+
+
+def _trim(matrix: sparse.csc_array) -> float:
+    """Drop the entries that HiGHS would drop silently. Return the most that one column lost."""
+    small = np.flatnonzero(np.abs(matrix.data) <= SMALLEST_ENTRY)
+    if not len(small):
+        return 0.0
+    lost = np.bincount(np.searchsorted(matrix.indptr, small, "right"), np.abs(matrix.data[small]))
+    matrix.data[small] = 0
+    matrix.eliminate_zeros()
+    return float(lost.max())

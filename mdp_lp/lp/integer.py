@@ -1,0 +1,174 @@
+"""The best policy with one action a state, as a mixed-integer program.
+
+    one_action[t, s]            Σ choose[t, s, ·] ≤ 1
+    only_chosen[t, s, action]   occupancy[t, s, action] ≤ most · choose[t, s, action]
+
+The search is quick only if `most` is small. A policy costs the LP's bound plus at least
+Σ occupancy · regret, where an action's regret is its reduced cost at the LP's prices. So a policy
+as good as one already known has an occupancy of at most (known − bound) / regret.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from mdp_lp.arrays import Floats
+from mdp_lp.control import Control
+from mdp_lp.dp.backup import action_values
+from mdp_lp.errors import Conflict, InfeasibleError, Interrupted, LimitError
+from mdp_lp.lp import recovery
+from mdp_lp.lp.direct import optima
+from mdp_lp.lp.highs import Highs
+from mdp_lp.lp.terms import Listing, Sums, as_array
+from mdp_lp.lp.written import Layout, Written, listings_of
+from mdp_lp.process.policy import Policy
+from mdp_lp.results.plan import GAP, Plan
+
+_MOST_ROUNDINGS = 64
+
+
+def one_action_plan(relaxed: Plan, control: Control) -> Plan:
+    """`relaxed` is the LP's optimum. The result has no prices."""
+    assert relaxed.bound is not None
+    known = _best_rounding(relaxed, control)
+    bound, stopped = relaxed.bound, None
+    if searched := known is None or known.gap_to(bound) > GAP:
+        try:
+            known, proved, stopped = _search(relaxed, known, control)
+            bound = max(bound, proved)
+        except (LimitError, KeyboardInterrupt) as stop:
+            if known is None:
+                raise
+            stopped = stop
+        except InfeasibleError:
+            advice = "it can be met, but only by a policy that randomises"
+            names = dict.fromkeys(row.line.name for row in relaxed.problem.rows)
+            raise InfeasibleError([Conflict(name, "", None, advice) for name in names]) from None
+    assert known is not None
+    status = "limit" if stopped or known.gap_to(bound) > GAP else "optimal"
+    plan = replace(known, bound=bound, status=status, relaxed_cost=relaxed.cost, searched=searched)
+    if isinstance(stopped, KeyboardInterrupt):
+        raise Interrupted(plan)
+    return plan
+
+
+def _best_rounding(relaxed: Plan, control: Control) -> Plan | None:
+    best = None
+    try:
+        for policies in _roundings(relaxed, control):
+            plan = Plan(relaxed.problem, policies)
+            if (plan.excess <= 1e-9).all() and (best is None or plan.cost < best.cost):
+                best = plan
+            control.check()
+    except LimitError:
+        pass
+    return best
+
+
+def _roundings(relaxed: Plan, control: Control) -> Iterator[list[Policy]]:
+    """Yield cheap guesses: each way to settle the randomised states, then steeper prices."""
+    choices = [
+        [(number, t, state, action) for action in rule.action[rule.state == state]]
+        for number, policy in enumerate(relaxed.policies)
+        for t, rule in policy.mixed.items()
+        for state in np.unique(rule.state)
+    ]
+    for chosen in itertools.islice(itertools.product(*choices), _MOST_ROUNDINGS):
+        actions = [policy.actions.copy() for policy in relaxed.policies]
+        for number, t, state, action in chosen:
+            actions[number][t, state] = action
+        yield [Policy(own) for own in actions]
+    assert relaxed.multipliers is not None
+    for factor in (1.001, 1.01, 1.1, 1.5, 3, 10, 1000) if choices else ():
+        yield [
+            Policy(o.actions)
+            for o in optima(relaxed.problem, factor * relaxed.multipliers, control)
+        ]
+
+
+def _search(
+    relaxed: Plan, known: Plan | None, control: Control
+) -> tuple[Plan, float, BaseException | None]:
+    problem = relaxed.problem
+    control.report("writing the MILP")
+    written = Written(problem, listings_of(problem, control))
+    for number, (block, listing) in enumerate(zip(written.blocks, written.listings, strict=True)):
+        _add_choices(block, listing, _most_occupancy(relaxed, known, number, listing))
+    layout = Layout(written)
+    choices = [layout.compiled.columns(block.choose.values()) for block in written.blocks]
+    highs = Highs(layout.arrays)
+    if known is not None and not any(listing.gain_may_vary for listing in written.listings):
+        x = layout.point(known, np.zeros(len(layout.arrays.cost)))
+        for listing, columns, policy in zip(written.listings, choices, known.policies, strict=True):
+            x[columns] = listing.chosen_by(policy.actions)
+        highs.suggest(x)
+    control.report("searching for the best policy with one action a state")
+    answer = highs.solve(control)
+
+    def chosen(figures: Floats, columns: Any) -> Floats:
+        return np.where(answer.x[columns] > 0.5, figures, 0)
+
+    occupancies = [chosen(answer.x[o], c) for o, c in zip(layout.occupancy, choices, strict=True)]
+    passages = [
+        p if p is None else chosen(p, c)
+        for p, c in zip(layout.passages(answer.x), choices, strict=True)
+    ]
+    greedy = [policy.actions for policy in relaxed.policies]
+    options = recovery.candidates(written.listings, occupancies, passages, greedy)
+    found = recovery.first_earning(
+        problem,
+        options,
+        answer.objective,
+        lambda plan, tolerance: plan.feasible and plan.gap_to(answer.objective) <= tolerance,
+    )
+    return known if known and known.cost <= found.cost else found, answer.bound, answer.stopped
+
+
+def _most_occupancy(relaxed: Plan, known: Plan | None, number: int, listing: Listing) -> Floats:
+    block, process = listing.block, listing.process
+    if process.averages:
+        return np.ones(len(listing))
+    most = np.full(len(listing), 1 / (1 - process.discount) if process.stationary else 1.0)
+    if not process.stationary:
+        # A state is no likelier than if every earlier state took the action that best reaches it.
+        reach = listing.start
+        likeliest = listing.arriving.T.tocsr()
+        for t in range(process.stages - 1):
+            pairs = slice(listing.starts[t], listing.starts[t + 1])
+            reach = np.maximum(reach, likeliest[pairs].max(axis=0).toarray())
+        most = reach[listing.node]
+    if known is not None:
+        assert (
+            relaxed.duals is not None
+            and relaxed.multipliers is not None
+            and relaxed.bound is not None
+        )
+        values, prices = relaxed.duals[number], block.prices(relaxed.multipliers)
+        following = values if process.stationary else [*values[1:], process.terminal]
+        regret = listing.each(
+            lambda m: action_values(m, following[m.t], prices.at(m.t)) - values[m.t][m.state]
+        )
+        regret *= block.count * block.discounts[listing.t]
+        room = 1.001 * (known.cost - relaxed.bound) + GAP * abs(known.cost)
+        most = np.minimum(most, np.divide(room, regret, out=most.copy(), where=regret > room / 1e9))
+    return np.maximum(most, 1e-6)
+
+
+def _add_choices(block: Any, listing: Listing, most: Floats) -> None:
+    block.choose = pyo.Var(block.PAIRS, domain=pyo.Binary)
+    chosen = Sums(listing.node_keys(), listing.leaving, as_array(block.choose), listing.control)
+    limit = dict(zip(block.PAIRS, most.tolist(), strict=True))
+
+    @block.Constraint(block.STATES)
+    def one_action(block: Any, *state: Any) -> Any:
+        return chosen[state] <= 1
+
+    @block.Constraint(block.PAIRS)
+    def only_chosen(block: Any, *pair: Any) -> Any:
+        return block.occupancy[pair] - limit[pair] * block.choose[pair] <= 0

@@ -1,0 +1,1 @@
+"""What a solve returns, and the tables drawn from it."""

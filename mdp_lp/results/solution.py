@@ -1,0 +1,144 @@
+"""The one kind of result that every method returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from mdp_lp.errors import InputError
+from mdp_lp.model.base import Model
+from mdp_lp.results import tables
+from mdp_lp.results.plan import Plan
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A feasible policy, with its cost and proof. A solve that finds none raises instead.
+
+    Figures are in the model's own sense: costs, or rewards for a table of rewards. Tables are
+    built when first asked for, and changing one does not change the solution.
+    """
+
+    _plan: Plan = field(repr=False)
+    method: str
+    seconds: float
+
+    @property
+    def model(self) -> Model:
+        return self._plan.problem.model
+
+    @property
+    def status(self) -> str:
+        """ "optimal", or "limit" where time ran out first."""
+        return self._plan.status
+
+    @property
+    def objective(self) -> float:
+        """The expected total of the returned policy, or its mean per period for average cost."""
+        return self._plan.problem.sign * self._plan.cost + 0.0
+
+    @property
+    def bound(self) -> float | None:
+        """A figure that no policy can beat."""
+        plan = self._plan
+        return None if plan.bound is None else plan.problem.sign * min(plan.bound, plan.cost) + 0.0
+
+    @property
+    def gap(self) -> float | None:
+        """The relative distance between the objective and the bound."""
+        return None if self._plan.bound is None else self._plan.gap_to(self._plan.bound)
+
+    @property
+    def lp_objective(self) -> float | None:
+        """After a deterministic solve, the optimum of policies that may randomise."""
+        relaxed = self._plan.relaxed_cost
+        return None if relaxed is None else self._plan.problem.sign * relaxed
+
+    @property
+    def notices(self) -> list[str]:
+        return [*self.model.notices, *self._plan.notices]
+
+    @property
+    def totals(self) -> dict[str, float | None]:
+        """The expected total of each measure. A ratio of nothing is None."""
+        return tables.measure_totals(self._plan)
+
+    @property
+    def breakdown(self) -> dict[str, float]:
+        """The parts of the objective, discounted as it is."""
+        return tables.breakdown(self._plan)
+
+    @property
+    def policy(self) -> pd.DataFrame:
+        """A row for each action used in each state of each period."""
+        return self._policy.copy(deep=False)
+
+    @property
+    def randomised(self) -> pd.DataFrame:
+        """The rows of `policy` in the states that use more than one action."""
+        return tables.policy(self._plan, only_randomised=True)
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """Each state's `value` under the policy, and the `dual` of its flow row."""
+        return self._values.copy(deep=False)
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each constraint's value, bounds, shadow price and chance of being broken in one run."""
+        columns = tables.CONSTRAINT_COLUMNS
+        return pd.DataFrame(self._constraints, columns=list(columns)).astype(columns)
+
+    @property
+    def machines(self) -> pd.DataFrame:
+        """For a fleet, each machine's objective and its share of each shared resource."""
+        if not self._plan.problem.is_fleet:
+            raise InputError("only a fleet's solution has a table of machines")
+        return tables.machines(self._plan)
+
+    def summary(self) -> dict[str, Any]:
+        """Return what `solve --json` prints."""
+        summary = {
+            "format": RESULT_FORMAT,
+            "status": self.status,
+            "method": self.method,
+            "objective": self.objective,
+            "bound": self.bound,
+            "gap": self.gap,
+            "seconds": self.seconds,
+            "totals": self.totals,
+            "constraints": [dict(record) for record in self._constraints],
+            "breakdown": self.breakdown,
+            "extra_actions": sum(policy.extra_actions for policy in self._plan.policies),
+            "lp_objective": self.lp_objective,
+            "trimmed_probability": self._plan.trimmed,
+            "notices": self.notices,
+        }
+        if self._plan.problem.is_fleet:
+            summary["machines"] = self.machines.to_dict("records")
+        return summary
+
+    @cached_property
+    def _policy(self) -> pd.DataFrame:
+        return tables.policy(self._plan)
+
+    @cached_property
+    def _values(self) -> pd.DataFrame:
+        return tables.values(self._plan)
+
+    @cached_property
+    def _constraints(self) -> list[dict[str, Any]]:
+        return tables.constraint_records(self._plan)
+
+    def __repr__(self) -> str:
+        return f"<Solution: {self.status}, objective {self.objective:.9g}, by {self.method}>"
+
+    def _repr_html_(self) -> str:
+        from mdp_lp.display.page import solution_html  # the display layer lies above this one
+
+        return solution_html(self)
