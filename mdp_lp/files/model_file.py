@@ -1,0 +1,133 @@
+"""Model files: TOML, which is only ever parsed and never run."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mdp_lp import limits
+from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, suggest
+from mdp_lp.files.fleet_table import read_machines
+from mdp_lp.files.text import decode, read_bytes
+from mdp_lp.files.transition_table import read_transitions
+from mdp_lp.model.base import Model
+from mdp_lp.model.changes import changed
+from mdp_lp.model.fleet import FleetModel
+from mdp_lp.model.production import ProductionModel
+from mdp_lp.model.table import TableModel
+
+_KINDS: dict[str, type[Model]] = {
+    "production": ProductionModel,
+    "table": TableModel,
+    "fleet": FleetModel,
+}
+# The parser takes quadratic time over a key with very many dots, so such a key is refused first.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')[ \t]*+){40}""")
+_HINTS = {
+    "[“”‘’]": 'use straight quotes, "like this"',
+    r"=\s*-?\d+,\d": "write decimals with a point, as in 0.5",
+    r"\\": "write paths with /",
+    r"=\s*-?[\d.]+\s*%": "write 5% as 0.05",
+    r"=\s*-?\.\d": "put a 0 before the point",
+    r"=\s*[A-Za-z]": 'put text in quotes, "like this", and write true and false in lower case',
+}
+
+
+def load(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Model:
+    """Read a model file. `changes` replaces dotted keys, as `--set` does."""
+    return _Loader().load(Path(path), changes or {})
+
+
+def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+    """Return a model file's text and its keys."""
+    text, notices = decode(read_bytes(path, limits.MODEL_FILE_BYTES), str(path))
+    _warn(notices)
+    too_deep = TooLargeError(
+        f"tables and lists are nested more than {limits.NESTING} deep", str(path)
+    )
+    if _DEEP_KEY.search(text):
+        raise too_deep
+    # Word processors and web pages put no-break spaces where TOML allows only plain ones.
+    text = (
+        re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
+        if "\xa0" in text
+        else text
+    )
+    try:
+        return text, tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:100] if number else ""
+        hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), None)
+        message = f"it is not valid TOML: {error}" + f"\n    {line}" * bool(line)
+        raise InputError(message + (f"\n    Remedy: {hint}" if hint else ""), str(path)) from None
+
+
+def _warn(notices: list[str]) -> None:
+    for notice in notices:
+        warnings.warn(notice, Notice, stacklevel=3)
+
+
+class _Loader:
+    """Reads each file once, however many of a fleet's machines name it."""
+
+    def __init__(self) -> None:
+        self._machines: dict[Path, Model] = {}
+        self._horizon: Any = None
+
+    def load(self, path: Path, changes: Mapping[str, Any], in_fleet: bool = False) -> Model:
+        try:
+            return self._load(path, changes, in_fleet)
+        except InputError as error:
+            raise type(error)(error.faults, error.source or str(path)) from None
+
+    def _load(self, path: Path, changes: Mapping[str, Any], in_fleet: bool) -> Model:
+        of_machines = {key: value for key, value in changes.items() if key.startswith("machines.")}
+        data = changed(
+            read_toml(path)[1], {k: v for k, v in changes.items() if k not in of_machines}
+        )
+        kind = data.get("kind")
+        if not isinstance(kind, str) or kind not in _KINDS:
+            raise InputError(
+                [Fault("kind", f"say what kind of model this is; {suggest(kind, _KINDS)}", kind)]
+            )
+        if in_fleet:
+            if kind == "fleet":
+                raise InputError("a fleet's machine cannot be a fleet: list its machines directly")
+            data.setdefault("horizon", self._horizon)
+        encoding = (
+            str(data.pop("encoding")) if kind != "production" and "encoding" in data else None
+        )
+        if kind == "fleet":
+            self._horizon = data.get("horizon")
+            if isinstance(data.get("machines"), str):
+                table = _beside(path, data["machines"])
+                data["machines"], notices = read_machines(table, encoding, self._machine)
+                _warn(notices)
+        data = changed(data, of_machines) if of_machines else data
+        tables = [data]
+        for machine in data["machines"].values() if isinstance(data.get("machines"), dict) else ():
+            if isinstance(machine, dict) and kind == "fleet":
+                if isinstance(machine.get("model"), str):
+                    machine["model"] = self._machine(_beside(path, machine["model"]))
+                tables.append(machine.get("set"))
+        for keys in tables if kind != "production" else ():
+            if isinstance(keys, dict) and isinstance(keys.get("transitions"), str):
+                keys["transitions"] = read_transitions(_beside(path, keys["transitions"]), encoding)
+        return _KINDS[kind](**data)
+
+    def _machine(self, path: Path) -> Model:
+        if path not in self._machines:
+            self._machines[path] = self.load(path, {}, in_fleet=True)
+        return self._machines[path]
+
+
+def _beside(model_file: Path, name: str) -> Path:
+    return model_file.parent / name.replace("\\", "/")
