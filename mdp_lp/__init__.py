@@ -1,0 +1,109 @@
+"""Markov decision processes as linear programs, with side constraints, prices and proof.
+
+The names in `__all__` and the module `mdp_lp.plots` are the public interface. Everything else is
+private. Each name is imported on first use, so that importing the package loads no solver.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+_EXPORTS = {
+    "analysis.compare": ["compare"],
+    "analysis.dispatch": ["dispatch"],
+    "analysis.evaluate": ["Evaluation", "evaluate"],
+    "analysis.fitting.fit": ["Fit", "fit"],
+    "analysis.frontier": ["Frontier", "frontier"],
+    "analysis.paper.reproduce": ["Reproduction", "reproduce"],
+    "analysis.simulate": ["Simulation", "simulate"],
+    "analysis.structure": ["Structure", "structure"],
+    "analysis.sweep": ["sweep", "switches"],
+    "analysis.verify": ["Verification", "verify"],
+    "display.report": ["report"],
+    "errors": [
+        "InfeasibleError",
+        "InputError",
+        "Interrupted",
+        "LimitError",
+        "MdpLpError",
+        "Notice",
+        "SolverError",
+        "TooLargeError",
+    ],
+    "files.export": ["build_dual_lp", "export"],
+    "files.model_file": ["example", "load"],
+    "files.results": ["save"],
+    "files.transition_table": ["from_frame"],
+    "lp.program": ["LinearProgram", "build_lp"],
+    "methods": ["solve"],
+    "model.base": ["Model"],
+    "model.fleet": ["FleetModel"],
+    "model.from_python": ["from_functions", "from_mdptoolbox", "from_quantecon"],
+    "model.production": ["ProductionModel"],
+    "model.table": ["TableModel"],
+    "process.tabulate": ["to_table"],
+    "results.solution": ["Solution"],
+}
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = sorted(_MODULES)
+
+if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from mdp_lp.analysis.compare import compare as compare
+    from mdp_lp.analysis.dispatch import dispatch as dispatch
+    from mdp_lp.analysis.evaluate import Evaluation as Evaluation
+    from mdp_lp.analysis.evaluate import evaluate as evaluate
+    from mdp_lp.analysis.fitting.fit import Fit as Fit
+    from mdp_lp.analysis.fitting.fit import fit as fit
+    from mdp_lp.analysis.frontier import Frontier as Frontier
+    from mdp_lp.analysis.frontier import frontier as frontier
+    from mdp_lp.analysis.paper.reproduce import Reproduction as Reproduction
+    from mdp_lp.analysis.paper.reproduce import reproduce as reproduce
+    from mdp_lp.analysis.simulate import Simulation as Simulation
+    from mdp_lp.analysis.simulate import simulate as simulate
+    from mdp_lp.analysis.structure import Structure as Structure
+    from mdp_lp.analysis.structure import structure as structure
+    from mdp_lp.analysis.sweep import sweep as sweep
+    from mdp_lp.analysis.sweep import switches as switches
+    from mdp_lp.analysis.verify import Verification as Verification
+    from mdp_lp.analysis.verify import verify as verify
+    from mdp_lp.display.report import report as report
+    from mdp_lp.errors import InfeasibleError as InfeasibleError
+    from mdp_lp.errors import InputError as InputError
+    from mdp_lp.errors import Interrupted as Interrupted
+    from mdp_lp.errors import LimitError as LimitError
+    from mdp_lp.errors import MdpLpError as MdpLpError
+    from mdp_lp.errors import Notice as Notice
+    from mdp_lp.errors import SolverError as SolverError
+    from mdp_lp.errors import TooLargeError as TooLargeError
+    from mdp_lp.files.export import build_dual_lp as build_dual_lp
+    from mdp_lp.files.export import export as export
+    from mdp_lp.files.model_file import example as example
+    from mdp_lp.files.model_file import load as load
+    from mdp_lp.files.results import save as save
+    from mdp_lp.files.transition_table import from_frame as from_frame
+    from mdp_lp.lp.program import LinearProgram as LinearProgram
+    from mdp_lp.lp.program import build_lp as build_lp
+    from mdp_lp.methods import solve as solve
+    from mdp_lp.model.base import Model as Model
+    from mdp_lp.model.fleet import FleetModel as FleetModel
+    from mdp_lp.model.from_python import from_functions as from_functions
+    from mdp_lp.model.from_python import from_mdptoolbox as from_mdptoolbox
+    from mdp_lp.model.from_python import from_quantecon as from_quantecon
+    from mdp_lp.model.production import ProductionModel as ProductionModel
+    from mdp_lp.model.table import TableModel as TableModel
+    from mdp_lp.process.tabulate import to_table as to_table
+    from mdp_lp.results.solution import Solution as Solution
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

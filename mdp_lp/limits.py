@@ -13,6 +13,9 @@ STOCK_CONDITION_ACTIONS = 20_000_000
 PERIOD_STATES = 100_000_000
 SIDE_ROWS = 2_000
 FLEET_MACHINES = 100_000
+SCENARIOS = 100_000
+RUNS = 10_000_000
+SIMULATED_MOVES = 5_000_000_000
 
 # Work that has to list actions one by one: a user's own measure, or a production model as a table.
 LISTED_ACTIONS = 30_000_000

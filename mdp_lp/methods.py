@@ -18,6 +18,7 @@ from mdp_lp.lp.program import finish, problem_of
 from mdp_lp.lp.recovery import NotStationaryError
 from mdp_lp.lp.written import Layout, Written, listings_of
 from mdp_lp.model.base import Model
+from mdp_lp.model.fleet import FleetModel
 from mdp_lp.process.policy import Policy
 from mdp_lp.process.problem import Problem, constraints_of
 from mdp_lp.results.plan import Plan
@@ -61,7 +62,7 @@ def solve(
             "Use the method lp or decomposition"
         )
     problem = problem_of(model, control, method, one_action=deterministic)
-    fastest = "decomposition" if problem.constraints else "dp"
+    fastest = fastest_method(model)
     chosen = method if method != "auto" else "lp" if lp_work(problem) <= _QUICK_LP else fastest
 
     def run(name: str) -> Solution:
@@ -82,6 +83,19 @@ def solve(
         if chosen != "lp" or method != "auto" or isinstance(error, NotStationaryError):
             raise
         return run(fastest)  # it needs none of the solver's tolerances for the flow rows
+
+
+def fastest_method(model: Model) -> str:
+    parts = [member.model for member in model.members] if isinstance(model, FleetModel) else []
+    return "decomposition" if any(own.constraints for own in (model, *parts)) else "dp"
+
+
+def solution_of(subject: Model | Solution, progress: Progress | None = None) -> Solution:
+    """Let an analysis take either a solution, or a model to solve the fastest way."""
+    if isinstance(subject, Solution):
+        return subject
+    method = fastest_method(subject) if isinstance(subject, Model) else "auto"
+    return solve(subject, method, progress=progress)
 
 
 def lp_work(problem: Problem) -> int:

@@ -30,10 +30,15 @@ class Totals(NamedTuple):
     cost: float
 
 
-def follow(process: Process, policy: Policy) -> Iterator[Stage]:
+def follow(process: Process, policy: Policy, visited_only: bool = False) -> Iterator[Stage]:
+    """Yield each period's pairs. Leaving out the states that are never visited is quicker."""
     mass = process.start
     for t in range(process.stages):
-        state, action, probability = policy.rule(t)
+        if visited_only and t not in policy.mixed and not process.stationary:
+            state = np.flatnonzero(mass > 0)
+            action, probability = policy.actions[t].take(state), np.ones(len(state))
+        else:
+            state, action, probability = policy.rule(t)
         moves = process.moves(t, state, action)
         if process.stationary:
             mass = Chain(moves, probability).occupancy(process.start)
@@ -46,7 +51,7 @@ def follow(process: Process, policy: Policy) -> Iterator[Stage]:
 def totals(process: Process, policy: Policy, quantities: Sequence[Quantity]) -> Totals:
     assert quantities[0] == COST
     by_period = np.empty((len(quantities), process.stages))
-    for moves, _, occupancy in follow(process, policy):
+    for moves, _, occupancy in follow(process, policy, visited_only=True):
         by_period[:, moves.t] = moves.total(quantities, occupancy)
     terminal = 0.0
     if process.terminal.any():

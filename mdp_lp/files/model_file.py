@@ -13,6 +13,7 @@ from typing import Any
 from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, suggest
 from mdp_lp.files.fleet_table import read_machines
+from mdp_lp.files.shipped import example_path
 from mdp_lp.files.text import decode, read_bytes
 from mdp_lp.files.transition_table import read_transitions
 from mdp_lp.model.base import Model
@@ -41,6 +42,11 @@ _HINTS = {
 def load(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Model:
     """Read a model file. `changes` replaces dotted keys, as `--set` does."""
     return _Loader().load(Path(path), changes or {})
+
+
+def example(name: str, changes: Mapping[str, Any] | None = None) -> Model:
+    """Load one of the models that ship with the package, such as "baseline" or "budget"."""
+    return load(example_path(name), changes)
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:

@@ -67,8 +67,15 @@ class Answer:
         return self.duals
 
 
+def use_one_thread() -> None:
+    """For our own worker processes. A host program may already have sized HiGHS's thread pool."""
+    _OPTIONS["threads"] = 1
+
+
 class Highs:
-    def __init__(self, arrays: Arrays, scale: bool = True) -> None:
+    """`warm` is for small LPs that are near their optimum from the start: simplex, no presolve."""
+
+    def __init__(self, arrays: Arrays, scale: bool = True, warm: bool = False) -> None:
         _check_numbers(arrays)
         matrix = arrays.matrix.copy()
         self._offset, self._cost_unit = arrays.offset, 1.0
@@ -80,10 +87,12 @@ class Highs:
                 self._cost_unit = float(_power_of_two(max(np.median(sizes), 1e-12 * sizes.max())))
         self.trimmed = _trim(matrix)
         self._integer = arrays.integer is not None and bool(arrays.integer.any())
-        self._has_basis = False
+        self._has_basis = warm
         self._highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in _OPTIONS.items():
             self._set(name, value)
+        if warm:
+            self._set("presolve", "off")
         rows, columns = matrix.shape
         integer = np.zeros(columns) if arrays.integer is None else arrays.integer
         status = self._highs.passModel(
@@ -119,8 +128,6 @@ class Highs:
     def prefer_primal_simplex(self) -> None:
         """New columns leave the basis feasible, so primal simplex carries on from it."""
         self._set("simplex_strategy", 4)
-        self._set("presolve", "off")
-        self._has_basis = True
 
     def add_columns(self, cost: Floats, columns: sparse.csc_array) -> None:
         columns.data /= self._row_unit[columns.indices]
@@ -131,9 +138,6 @@ class Highs:
             *(columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32), columns.data),
         )
         _require(status, "new columns")
-
-    def delete_columns(self, columns: Ints) -> None:
-        _require(self._highs.deleteCols(len(columns), columns.astype(np.int32)), "the deletion")
 
     def change_costs(self, cost: Floats) -> None:
         index = np.arange(len(cost), dtype=np.int32)

@@ -21,11 +21,11 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from mdp_lp.arrays import Floats
+from mdp_lp.control import UNLIMITED
 from mdp_lp.lp.compiled import Compiled
 from mdp_lp.lp.highs import Highs
 from mdp_lp.lp.pricing import Column
 from mdp_lp.lp.terms import Sums, as_array
-from mdp_lp.control import UNLIMITED
 from mdp_lp.process.problem import Problem
 
 
@@ -58,7 +58,7 @@ class Master:
         model = self._build(self._matrix(first)[: self._rows].tocsr(), shift / self.row_unit)
 
         compiled = Compiled(model)
-        self._highs = Highs(compiled.arrays, scale=False)
+        self._highs = Highs(compiled.arrays, scale=False, warm=True)
         self._highs.prefer_primal_simplex()
         self._row_numbers = compiled.rows([*model.side.values(), *model.convex.values()])
         self._excess = compiled.columns(model.excess.values())

@@ -58,14 +58,17 @@ def _merge(
     if len(parts) == 1 and np.array_equal(parts[0][0], greedy):
         return greedy, {}
     merged, shared = greedy.copy(), {}
-    weights = np.array([[weight] for _, weight in parts])
-    for stages in zip(*(follow(process, Policy(own)) for own, _ in parts), strict=True):
-        t, state = stages[0].moves.t, stages[0].moves.state
-        actions = np.array([stage.moves.action for stage in stages])
-        disputed = np.flatnonzero((actions != greedy[t, state]).any(axis=0))
-        mass = weights * np.array([stage.occupancy[disputed] for stage in stages])
-        part, place = np.nonzero(mass > _NEGLIGIBLE)
-        rule = _summed(state[disputed[place]], actions[part, disputed[place]], mass[part, place])
+    runs = [follow(process, Policy(own), visited_only=True) for own, _ in parts]
+    for t, stages in enumerate(zip(*runs, strict=True)):
+        state = np.concatenate([stage.moves.state for stage in stages])
+        action = np.concatenate([stage.moves.action for stage in stages])
+        mass = np.concatenate(
+            [w * stage.occupancy for (_, w), stage in zip(parts, stages, strict=True)]
+        )
+        disputed = np.zeros(process.state_count, bool)
+        disputed[state[action != greedy[t, state]]] = True
+        kept = disputed[state] & (mass > _NEGLIGIBLE)
+        rule = _summed(state[kept], action[kept], mass[kept])
         by_mass = np.argsort(rule.probability)
         merged[t, rule.state[by_mass]] = rule.action[by_mass]
         several = np.bincount(rule.state)[rule.state] > 1

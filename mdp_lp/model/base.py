@@ -70,6 +70,11 @@ class Model(Section):
         """Return a copy with dotted keys replaced, as `--set` does. None removes a key."""
         return type(self)(**changed(plain(self), changes))
 
+    def _repr_html_(self) -> str:
+        from mdp_lp.display.page import model_html  # the display layer lies above this one
+
+        return model_html(self)
+
 
 def vocabulary_of(model: Model) -> Vocabulary:
     vocabulary = model._vocabulary(Given(plain(model), []), sound=True)

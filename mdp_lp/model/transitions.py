@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -111,6 +112,20 @@ class Transitions:
         self._period = self._keys // (len(self.states) * len(self.actions))
         self.periods: list[int] = [p for p in np.unique(self._period).tolist() if p != EVERY_PERIOD]
         self._by_period: dict[int, Pairs] = {} if self.periods else {EVERY_PERIOD: self._all}
+
+    @cached_property
+    def digest(self) -> str:
+        matrix = self._all.matrix
+        digest = hashlib.sha256(repr((self.states, self.actions, self.measures)).encode())
+        for array in (
+            self._keys,
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            *self._all.amounts.values(),
+        ):
+            digest.update(array.tobytes())
+        return digest.hexdigest()
 
     def __repr__(self) -> str:
         return f"<{self._all.matrix.nnz:,} transitions among {len(self.states):,} states>"

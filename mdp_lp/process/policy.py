@@ -24,7 +24,7 @@ class Rule(NamedTuple):
 class Policy:
     """`actions[t, state]` is NO_ACTION where the period has no such state.
 
-    In a state that `mixed[t]` names, that rule replaces `actions`.
+    In a state that `mixed[t]` names, that rule replaces `actions`, which holds its likeliest.
     """
 
     actions: Ints
@@ -35,7 +35,8 @@ class Policy:
         """Choose in proportion to the positive weights, and by `actions` where there are none."""
         actions, mixed = actions.copy(), {}
         for t, (state, action, weight) in weights.items():
-            actions[t, state] = action
+            likeliest_last = np.argsort(weight)
+            actions[t, state[likeliest_last]] = action[likeliest_last]
             shared = np.bincount(state)[state] > 1
             if shared.any():
                 probability = weight / np.bincount(state, weight)[state]

@@ -18,10 +18,10 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Constraint
+from mdp_lp.model.fingerprint import fingerprint
 from mdp_lp.model.fleet import FleetModel, MachineModel, Member, counts_towards
 from mdp_lp.model.production import FIXED_BY_MAINTENANCE, ProductionModel
 from mdp_lp.model.table import TableModel
-from mdp_lp.model.validation import plain
 from mdp_lp.process.base import COST, Breach, Process, Quantity, Size, Weights
 from mdp_lp.process.capped import Cap, CappedProcess
 from mdp_lp.process.production import ProductionProcess
@@ -146,7 +146,10 @@ class Block:
 
 
 class Problem:
-    """`every_k` lists each number of inspections, and `one_action` does so where that matters."""
+    """`every_k` lists each number of inspections, and `one_action` does so where that matters.
+
+    With `merge`, a fleet's identical machines share a block even if they go by different names.
+    """
 
     def __init__(
         self,
@@ -154,10 +157,11 @@ class Problem:
         constraints: Sequence[Scoped] | None = None,
         every_k: bool = False,
         one_action: bool = False,
+        merge: bool = True,
     ) -> None:
         self.model = model
         self.is_fleet = isinstance(model, FleetModel)
-        groups = _identical_members(model)
+        groups = _identical_members(model, merge)
         self.constraints = list(_constraints(model, groups) if constraints is None else constraints)
         self.stages = model.periods or 1
         self.lines = [line for scoped in self.constraints for line in _lines(scoped, self.stages)]
@@ -238,22 +242,21 @@ class Problem:
         )
 
 
-def _identical_members(model: Model) -> list[tuple[int, tuple[Member, ...]]]:
+def _identical_members(model: Model, merge: bool) -> list[tuple[int, tuple[Member, ...]]]:
     """Return each set of identical machines, with the position of its first."""
     if not isinstance(model, FleetModel):
         assert isinstance(model, MachineModel)
         return [(0, (Member("", model, 1),))]
     groups: dict[str, tuple[int, list[Member]]] = {}
     for position, member in enumerate(model.members):
-        keys = {key: plain(value, 1) for key, value in member.model}
-        table = id(keys.pop("transitions")) if "transitions" in keys else None
-        groups.setdefault(repr((table, keys)), (position, []))[1].append(member)
+        key = fingerprint(member.model) if merge else member.name
+        groups.setdefault(key, (position, []))[1].append(member)
     return [(position, tuple(members)) for position, members in groups.values()]
 
 
-def constraints_of(model: Model) -> list[Scoped]:
+def constraints_of(model: Model, merge: bool = True) -> list[Scoped]:
     """Return the model's constraints, and then those that a fleet's machines keep for themselves."""
-    return list(_constraints(model, _identical_members(model)))
+    return list(_constraints(model, _identical_members(model, merge)))
 
 
 def _constraints(model: Model, groups: list[tuple[int, tuple[Member, ...]]]) -> Iterator[Scoped]:

@@ -291,8 +291,7 @@ class ProductionMoves(Moves):
         return amounts
 
     def total(self, quantities: Sequence[Quantity], mass: Floats) -> Floats:
-        # Summing each event once is much cheaper than forming every measure pair by pair.
-        sums = self._event_sums(mass)
+        sums = self._event_sums(mass)  # much cheaper than forming every measure pair by pair
         return np.array(
             [
                 sum(w * sums[e] for e, w in self.process.event_weights(q.measure, self.t))

@@ -61,14 +61,14 @@ class Tally:
         self.runs.cost[:] += process.discount**process.stages * terminal
 
 
-def period_weights(process: Process, periods: int) -> Floats:
-    """Return how much each simulated period counts. `periods` serves an average cost."""
+def period_count(process: Process, for_average: int) -> int:
+    """Return a run's length. A discounted one stops where the rest weighs a billionth."""
     if process.averages:
-        return np.full(periods, 1 / periods)
-    if process.stationary:  # stop where the rest of the horizon weighs a billionth
-        periods = int(np.ceil(np.log(1e-9) / np.log(process.discount)))
-    return process.discount ** np.arange(
-        periods if process.stationary else process.stages, dtype=float
+        return for_average
+    return (
+        int(np.ceil(np.log(1e-9) / np.log(process.discount)))
+        if process.stationary
+        else process.stages
     )
 
 
@@ -79,7 +79,8 @@ def sample(plan: Plan, runs: int, seed: int, lines: Sequence[Line], periods: int
         process, start = block.process, _start(block.process, policy)
         for first, machines in _batches(block.count, runs):
             state = rng.choice(process.state_count, machines * runs, p=start)
-            for step, weight in enumerate(period_weights(process, periods)):
+            for step in range(period_count(process, periods)):
+                weight = 1 / periods if process.averages else process.discount**step
                 t = 0 if process.stationary else step
                 played, state = process.moves(t, state, policy.draw(t, state, rng)).draw(rng)
                 tally.add(block, played, weight, first)

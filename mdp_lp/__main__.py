@@ -1,0 +1,3 @@
+from mdp_lp.cli import main
+
+main()

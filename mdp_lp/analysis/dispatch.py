@@ -1,0 +1,244 @@
+"""A rule that keeps a fleet's per-period limits in every run, where the LP keeps them on average.
+
+In each period it solves a small assignment: one action for each machine, at the least total of
+the LP's priced action values, within this period's limits. Later periods' limits and all other
+constraints act only through their prices. So it is a heuristic, and the LP's optimum bounds it.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.control import Control
+from mdp_lp.dp.backup import option_values
+from mdp_lp.errors import Conflict, Fault, InfeasibleError, InputError
+from mdp_lp.files.policy_table import by_machine, read_state_table, state_numbers
+from mdp_lp.files.sheet import Source
+from mdp_lp.lp.highs import Arrays, Highs
+from mdp_lp.methods import solution_of
+from mdp_lp.model.base import Model, vocabulary_of
+from mdp_lp.model.production import FIXED_BY_MAINTENANCE
+from mdp_lp.process.base import NO_ACTION, Process
+from mdp_lp.process.problem import Row
+from mdp_lp.process.production import ProductionProcess
+from mdp_lp.results import tables
+from mdp_lp.results.plan import Plan
+from mdp_lp.results.sampling import Runs, Tally
+from mdp_lp.results.solution import Solution
+
+
+class _Options(NamedTuple):
+    """Each machine's actions worth considering, best first. A missing one has an infinite regret."""
+
+    action: Ints  # [machine, option]
+    regret: Floats  # [machine, option]
+    usage: Floats  # [machine, option, limit]
+
+
+def dispatch(
+    subject: Model | Solution, period: int, states: Source, *, encoding: str | None = None
+) -> pd.DataFrame:
+    """Return each machine's action now, within the period's shared limits.
+
+    `states` has a row for each machine: `machine_name`, and its state as in `policy.csv`.
+    `given_up` is how much the machine's priced value suffers from making room for the others.
+    """
+    plan = solution_of(subject)._plan
+    rule, problem = Dispatcher(plan), plan.problem
+    if period not in range(1, problem.stages + 1):
+        raise InputError([Fault("period", f"give one from 1 to {problem.stages}", period)])
+    sheet = read_state_table(states, encoding)
+    members = [(n, member) for n, block in enumerate(problem.blocks) for member in block.members]
+    parts = list(by_machine(sheet, [member.name for _, member in members]))
+    for part, (_, member) in zip(parts, members, strict=True):
+        if len(part) != member.copies:
+            remedy = f"give a row for each such machine: {member.copies}, not {len(part)}"
+            sheet.faults.append(Fault(member.name, remedy))
+    sheet.check()
+
+    t, options, numbers = period - 1, [], []
+    for part, (block, _) in zip(parts, members, strict=True):
+        numbers.append(state_numbers(part, problem.blocks[block].process))
+        absent = plan.policies[block].actions[t, numbers[-1]] == NO_ACTION
+        part.reject(tables.MACHINE_NAME, absent, f"period {period} has no such state")
+        sheet.check()
+        options.append(rule.options(block, t, numbers[-1]))
+    joined = _joined(options)
+    chosen = np.arange(len(joined.action)), rule.assign(t, joined)
+    splits = np.cumsum([len(own) for own in numbers])[:-1]
+    columns = []
+    for (block, member), state, action, regret in zip(
+        members,
+        numbers,
+        np.split(joined.action[chosen], splits),
+        np.split(joined.regret[chosen], splits),
+        strict=True,
+    ):
+        process = problem.blocks[block].process
+        name = {tables.MACHINE_NAME: np.full(len(state), member.name, object)}
+        columns.append(
+            name
+            | process.state_columns(state)
+            | process.action_columns(action)
+            | {"given_up": regret}
+        )
+    for own, part in zip(columns, parts, strict=True):
+        own["row"] = part.rows
+    table = tables.frame(columns, last=("given_up",))
+    return table.sort_values("row").drop(columns="row").reset_index(drop=True)
+
+
+class Dispatcher:
+    def __init__(self, plan: Plan) -> None:
+        problem = plan.problem
+        if not problem.is_fleet:
+            raise InputError(
+                "dispatch is for a fleet. For one machine, add confidence = 1 to a limit"
+            )
+        if plan.multipliers is None or plan.duals is None or plan.edited:
+            raise InputError("dispatch needs the shadow prices of a plain solve of the model")
+        self._plan, self._multipliers, self._duals = plan, plan.multipliers, plan.duals
+        self.limits: dict[int, list[tuple[int, Row]]] = {t: [] for t in range(problem.stages)}
+        determined = [vocabulary_of(block.members[0].model).determined for block in problem.blocks]
+        for number, row in enumerate(problem.rows):
+            line, measure = row.line, row.line.source.constraint.measure
+            counted = [
+                own for own, b in zip(determined, problem.blocks, strict=True) if line in b.lines
+            ]
+            is_limit = row.side == "max" and line.source.block is None and len(line.stages) == 1
+            if is_limit and (callable(measure) or all(measure in own for own in counted)):
+                self.limits[line.stages[0]].append((number, row))
+        if problem.stationary or not any(self.limits.values()):
+            raise InputError(
+                "there is no per-period limit to keep: the fleet needs a finite horizon, and a "
+                "constraint with each_period = true and a max on a quantity that the action fixes"
+            )
+        self._chooser = cache(self._process_with_options)
+
+    def _process_with_options(self, number: int) -> Process:
+        """A limit on batches or inspections has to choose among those too."""
+        process = self._plan.problem.blocks[number].process
+        measures = {
+            r.line.source.constraint.measure for own in self.limits.values() for _, r in own
+        }
+        if (
+            isinstance(process, ProductionProcess)
+            and not process.listed
+            and not measures <= {*FIXED_BY_MAINTENANCE}
+        ):
+            return ProductionProcess(process.model, "units_inspected" in measures, listed=True)
+        return process
+
+    def options(self, number: int, t: int, state: Ints) -> _Options:
+        block, process = self._plan.problem.blocks[number], self._chooser(number)
+        multipliers = self._multipliers.copy()
+        multipliers[[row for row, _ in self.limits[t]]] = 0  # these are kept, and need no price
+        following = self._duals[number][t + 1] if t + 1 < process.stages else process.terminal
+        values, actions = option_values(
+            process, t, following[None], block.prices(multipliers).at(t)
+        )
+        distinct, place = np.unique(state, return_inverse=True)
+        of_state = process.options(t).state
+        wanted = np.flatnonzero(np.isin(of_state, distinct))
+        moves = process.moves(t, of_state[wanted], actions[0, wanted])
+        usage = np.zeros((len(moves), len(self.limits[t])))
+        for column, (_, row) in enumerate(self.limits[t]):
+            if row.line in block.lines:
+                usage[:, column] = moves.priced(row.terms)
+        own = _undominated(
+            np.searchsorted(distinct, moves.state), moves.action, values[0, wanted], usage
+        )
+        return _Options(*(table[place] for table in own))
+
+    def assign(self, t: int, options: _Options) -> Ints:
+        """Return which option each machine takes."""
+        limits = np.array([row.bound for _, row in self.limits[t]])
+        limits += 1e-12 * np.abs(limits)
+        chosen = np.zeros(len(options.regret), np.intp)
+        if (options.usage[:, 0].sum(axis=0) <= limits).all():
+            return chosen
+        # A column moves a machine from its best option to another.
+        machine, option = np.nonzero(np.isfinite(options.regret[:, 1:]))
+        option += 1
+        room = limits - options.usage[:, 0].sum(axis=0)
+        try:
+            if not len(machine):
+                raise InfeasibleError
+            movers, mover = np.unique(machine, return_inverse=True)
+            saved = (options.usage[machine, option] - options.usage[machine, 0]).T
+            matrix = np.vstack([saved, mover == np.arange(len(movers))[:, None]])
+            upper, ones = np.append(room, np.ones(len(movers))), np.ones(len(machine))
+            arrays = (
+                options.regret[machine, option],
+                sparse.csc_array(matrix),
+                np.full(len(upper), -np.inf),
+                upper,
+                0 * ones,
+                ones,
+            )
+            x = Highs(Arrays(*arrays), warm=True).solve().x
+            if (
+                np.abs(x - x.round()) > 1e-9
+            ).any():  # a limit on a count gives whole numbers already
+                x = Highs(Arrays(*arrays, integer=ones > 0)).solve().x
+        except InfeasibleError:
+            advice = f"in period {t + 1} the machines can be in states where no actions keep it"
+            raise InfeasibleError(
+                [Conflict(row.line.name, "max", None, advice) for _, row in self.limits[t]]
+            ) from None
+        chosen[machine[x > 0.5]] = option[x > 0.5]
+        return chosen
+
+    def sample(self, runs: int, seed: int, control: Control) -> Runs:
+        problem, rng = self._plan.problem, np.random.default_rng(seed)
+        tally, blocks = Tally(problem, runs, problem.lines), problem.blocks
+        states = [
+            rng.choice(b.process.state_count, b.count * runs, p=b.process.start) for b in blocks
+        ]
+        splits = np.cumsum([block.count for block in blocks])[:-1]
+        for t in range(problem.stages):
+            control.report(f"dispatching period {t + 1} of {problem.stages}")
+            joined = _joined([self.options(n, t, state) for n, state in enumerate(states)])
+            by_run = [table.reshape(-1, runs, *table.shape[1:]).swapaxes(0, 1) for table in joined]
+            chosen = np.array([self.assign(t, _Options(*own)) for own in zip(*by_run, strict=True)])
+            actions = np.take_along_axis(by_run[0], chosen[:, :, None], axis=2)[:, :, 0].T
+            for n, (block, action) in enumerate(
+                zip(blocks, np.split(actions, splits), strict=True)
+            ):
+                played, states[n] = block.process.moves(t, states[n], action.ravel()).draw(rng)
+                tally.add(block, played, block.discounts[t])
+        for block, state in zip(blocks, states, strict=True):
+            tally.finish(block.process, state)
+        return tally.runs
+
+
+def _undominated(state: Ints, action: Ints, value: Floats, usage: Floats) -> _Options:
+    """Keep, in each state, the actions that use less of some limit than every better action."""
+    left, rounds = np.lexsort((action, value, state)), []
+    while len(left):
+        best = np.full(state.max() + 1, -1)
+        best[state[left[::-1]]] = left[::-1]
+        rounds.append(best)
+        left = left[(usage[left] < usage[best[state[left]]]).any(axis=1)]
+    kept = np.stack(rounds, axis=1)
+    regret = np.where(kept < 0, np.inf, value[kept] - value[kept[:, :1]])
+    return _Options(action[kept], regret, usage[kept])
+
+
+def _joined(parts: list[_Options]) -> _Options:
+    width = max(part.regret.shape[1] for part in parts)
+
+    def widened(table: Floats, fill: float) -> Floats:
+        missing = np.full((len(table), width - table.shape[1], *table.shape[2:]), fill, table.dtype)
+        return np.concatenate([table, missing], axis=1)
+
+    fills = zip(zip(*parts, strict=True), (0, np.inf, 0), strict=True)
+    return _Options(
+        *(np.concatenate([widened(table, fill) for table in own]) for own, fill in fills)
+    )

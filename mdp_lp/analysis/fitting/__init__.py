@@ -1,0 +1,1 @@
+"""Estimate a production model from a plant's records."""

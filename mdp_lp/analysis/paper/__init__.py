@@ -1,0 +1,1 @@
+"""Aldurgam (2020), solved again and held against what it prints."""

@@ -1,0 +1,102 @@
+"""One scenario of a sweep: solved, and compared with another's policy."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.arrays import Ints
+from mdp_lp.errors import InfeasibleError, InputError, LimitError, MdpLpError, Notice
+from mdp_lp.methods import fastest_method, solve
+from mdp_lp.model.base import Model
+from mdp_lp.process.base import NO_ACTION, Process
+from mdp_lp.results.solution import Solution
+from mdp_lp.results.tables import line_names
+
+# Each machine's process, with its likeliest action in every period and state.
+Choices = dict[str, tuple[Process, Ints]]
+
+
+class Outcome(NamedTuple):
+    row: dict[str, Any]
+    choices: Choices | None
+
+
+def run(model: Model, changes: Mapping[str, Any], time_limit: float | None = None) -> Outcome:
+    """Any failure becomes the row's status, so that one scenario never ends a sweep."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=Notice):
+            changed = model.with_changes(changes)
+        solution = solve(changed, fastest_method(changed), time_limit=time_limit)
+        plan = solution._plan
+        choices = {m.name: (b.process, p.actions) for b, p in plan for m in b.members}
+        return Outcome(_row(solution), choices)
+    except Exception as error:
+        kinds = {InfeasibleError: "infeasible", LimitError: "limit", InputError: "invalid"}
+        status = next((name for kind, name in kinds.items() if isinstance(error, kind)), "failed")
+        message = str(error) if isinstance(error, MdpLpError) else repr(error)
+        return Outcome({"status": status, "message": " ".join(message.split())}, None)
+
+
+def compared_row(
+    model: Model, changes: Mapping[str, Any], reference: Choices | None, time_limit: float | None
+) -> dict[str, Any]:
+    row, choices = run(model, changes, time_limit)
+    return row | (difference(reference, choices) if reference and choices else {})
+
+
+def _row(solution: Solution) -> dict[str, Any]:
+    plan = solution._plan
+    row: dict[str, Any] = {"status": solution.status, "objective": solution.objective}
+    row |= solution.totals
+    for line in plan.problem.lines:
+        price = plan.line_price(line)
+        for name, share in line_names(plan.problem, line):
+            row["price." + name + line.label.removeprefix(line.name)] = price and price * share
+    digest = hashlib.sha256()
+    for block, policy in plan:
+        actions = policy.actions.copy()
+        for t, rule in sorted(policy.mixed.items()):  # which actions are mixed, but not how
+            actions[t, rule.state] = NO_ACTION
+            digest.update(np.array([rule.state, rule.action], np.int64).tobytes())
+        for column in block.process.action_columns(actions.ravel().clip(0), named=False).values():
+            digest.update(
+                "\0".join(column).encode() if column.dtype == object else column.tobytes()
+            )
+    return row | {"policy": digest.hexdigest()[:16]}
+
+
+def difference(before: Choices, after: Choices) -> dict[str, Any]:
+    """Count the cells, among those that both models have, whose likeliest action differs."""
+    cells, parts, first = 0, Counter[str](), ""
+    for name in (name for name in after if name in before):
+        (old, old_actions), (new, new_actions) = before[name], after[name]
+        labels = [own.state_columns(np.arange(own.state_count)) for own in (old, new)]
+        if labels[0].keys() != labels[1].keys():
+            continue
+        old_index, new_index = (pd.MultiIndex.from_arrays(list(own.values())) for own in labels)
+        position = old_index.get_indexer(new_index)
+        for t, (was, now) in enumerate(zip(old_actions, new_actions, strict=False)):
+            state = np.flatnonzero(
+                (position >= 0) & (now != NO_ACTION) & (was[position] != NO_ACTION)
+            )
+            olds, news = old.action_columns(was[position[state]]), new.action_columns(now[state])
+            differs = {key: olds[key] != news[key] for key in news}
+            parts.update({key: int(own.sum()) for key, own in differs.items()})
+            moved = np.flatnonzero(np.any(list(differs.values()), axis=0))
+            cells += len(moved)
+            if len(moved) and not first:
+                at = moved[0]
+                steps = [f"{k} {olds[k][at]} → {news[k][at]}" for k in news if differs[k][at]]
+                first = (
+                    f"{name}: " * bool(name)
+                    + f"{new.describe_state(t, state[at])}: {', '.join(steps)}"
+                )
+    counts = ", ".join(f"{key} in {count:,}" for key, count in parts.items() if count)
+    return {"cells_changed": cells, "change": f"{counts}; first at {first}" if cells else ""}

@@ -1,0 +1,134 @@
+"""The spread of outcomes behind an expectation, by drawing demand, wear and defects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mdp_lp import limits
+from mdp_lp.analysis.dispatch import Dispatcher
+from mdp_lp.control import Control, Progress
+from mdp_lp.errors import InputError, TooLargeError
+from mdp_lp.methods import solution_of
+from mdp_lp.model.base import Model
+from mdp_lp.results.plan import Plan
+from mdp_lp.results.sampling import Runs, period_count, sample
+from mdp_lp.results.solution import RESULT_FORMAT, Solution
+
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_TAIL = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`runs` has a row for each run: its `objective`, and the total of each summed constraint.
+
+    `interval` covers the mean with 95% confidence, and `cvar` is the mean of the worst 5% of runs.
+    `expected` is the solution's exact objective. For the dispatch rule that is the LP's bound, and
+    `gap` is how much worse the rule does, relative to it.
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    std: float
+    quantiles: dict[str, float]
+    cvar: float
+    expected: float
+    gap: float | None
+    seed: int
+    periods: int
+    constraints: pd.DataFrame
+    runs: pd.DataFrame
+
+    def summary(self) -> dict[str, Any]:
+        brief = {"constraints": self.constraints.to_dict("records"), "runs": len(self.runs)}
+        policy = "optimal" if self.gap is None else "dispatch rule, a heuristic"
+        return {"format": RESULT_FORMAT, "policy": policy} | vars(self) | brief
+
+
+def simulate(
+    subject: Model | Solution,
+    runs: int | None = None,
+    seed: int = 0,
+    *,
+    periods: int = 1_000,
+    dispatch: bool = False,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Play the optimal policy, or with `dispatch` a fleet's dispatch rule.
+
+    runs: by default 10,000, or fewer for a long or large model, and 200 for the dispatch rule.
+    periods: the length of a run for average cost.
+    """
+    if runs is not None and not 2 <= runs <= limits.RUNS:
+        raise InputError(f"runs = {runs}: give from 2 to {limits.RUNS:,}")
+    if seed < 0 or periods < 1:
+        raise InputError("the seed must be 0 or more, and the periods 1 or more")
+    solution, control = solution_of(subject, progress), Control(progress=progress)
+    plan = solution._plan
+    problem = plan.problem
+    periods = period_count(problem.blocks[0].process, periods)
+    moves = periods * sum(block.count for block in problem.blocks)
+    if runs is None:
+        runs = int(np.clip(10**7 // moves // 100 * 100, 100, 200 if dispatch else 10_000))
+    if (
+        moves * max(runs, 500) > limits.SIMULATED_MOVES
+        or runs * len(problem.lines) > 20 * limits.RUNS
+    ):
+        raise TooLargeError(
+            f"{runs:,} runs of {moves:,} machine-periods are too many: ask for fewer"
+        )
+    control.report("simulating")
+    if dispatch:
+        drawn = Dispatcher(plan).sample(runs, seed, control)
+    else:
+        drawn = sample(plan, runs, seed, problem.lines, periods)
+
+    objective = problem.sign * drawn.cost
+    mean, std = float(objective.mean()), float(objective.std(ddof=1))
+    margin = float(stats.t.ppf(0.975, runs - 1)) * std / runs**0.5
+    edge = np.quantile(drawn.cost, 1 - _TAIL, method="inverted_cdf")
+    sums = {line.name: drawn.value(line) for line in problem.lines if line.period is None}
+    return Simulation(
+        mean,
+        (mean - margin, mean + margin),
+        std,
+        {f"{q:.0%}": float(np.quantile(objective, q)) for q in _QUANTILES},
+        problem.sign * float(edge + np.maximum(drawn.cost - edge, 0).mean() / _TAIL),
+        solution.objective,
+        float(drawn.cost.mean() - plan.cost) / (abs(plan.cost) or 1) if dispatch else None,
+        seed,
+        periods,
+        _constraints(plan, drawn),
+        pd.DataFrame(
+            {"objective": objective} | {f"total.{name}": own for name, own in sums.items()}
+        ),
+    )
+
+
+def _constraints(plan: Plan, drawn: Runs) -> pd.DataFrame:
+    rows = []
+    for line in plan.problem.lines:
+        part, *whole = drawn.amounts[line].mean(axis=1)
+        mean = part if not whole else part / whole[0] if whole[0] else np.nan
+        values = drawn.value(line)
+        highest = np.nan if np.isnan(values).all() else np.nanmax(values)
+        rows.append(
+            (
+                line.name,
+                line.period,
+                mean,
+                highest,
+                line.lower,
+                line.upper,
+                drawn.broken(line).mean(),
+            )
+        )
+    types = {"name": "str", "period": "Int64"} | dict.fromkeys(
+        ("mean", "highest", "min", "max", "chance_broken"), float
+    )
+    return pd.DataFrame(rows, columns=list(types)).astype(types)

@@ -1,0 +1,224 @@
+"""A grid of scenarios, solved in parallel, and the values of one key at which the policy switches."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp import limits
+from mdp_lp.analysis import scenario
+from mdp_lp.control import Control, Progress
+from mdp_lp.errors import InputError, TooLargeError
+from mdp_lp.files.journal import Journal
+from mdp_lp.files.output import refuse_overwriting, staged, write_csv
+from mdp_lp.model.base import Model
+from mdp_lp.model.fingerprint import fingerprint
+from mdp_lp.model.validation import plain
+from mdp_lp.workers import core_count, workers
+
+JOURNAL = "sweep.journal"
+_CLUSTER_TASKS = 1_000
+_LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
+Row = dict[str, Any]
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: str | PathLike[str] | None = None,
+    time_limit: float | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> pd.DataFrame:
+    """Solve every combination of the dotted keys' values, and return a row for each.
+
+    Scenarios with the same policy share a number under `policy`. `cells_changed` and `change`
+    compare it with the policy of the model as given.
+
+    jobs: local processes, by default one a core; 1 runs here. scheduler: a Dask address instead.
+    out: a folder for sweep.csv. Finished scenarios are kept there, and not solved again.
+    time_limit: seconds for each scenario.
+    """
+    scenarios, control = _crossed(model, vary), Control(time_limit, progress)
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        refuse_overwriting(folder / "sweep.csv", force=force or (folder / JOURNAL).exists())
+    journal, identity = Journal(folder and folder / JOURNAL), fingerprint(model)
+    keys = [fingerprint([identity, changes]) for changes in scenarios]
+    rows = {
+        number: journal.entries[key] for number, key in enumerate(keys) if key in journal.entries
+    }
+    if todo := [number for number in range(len(scenarios)) if number not in rows]:
+        control.report("solving the model as given")
+        reference = scenario.run(model, {}, time_limit).choices
+
+        def task(number: int) -> tuple[Any, ...]:
+            return scenario.compared_row, model, scenarios[number], reference, time_limit
+
+        control.report(f"{len(rows):,} of {len(scenarios):,} scenarios")
+        for number, row in _results(todo, task, jobs, scheduler):
+            rows[number] = row
+            if row["status"] not in ("failed", "limit"):  # these may go better another time
+                journal.add(keys[number], row)
+            control.report(f"{len(rows):,} of {len(scenarios):,} scenarios")
+
+    table = _table(scenarios, [rows[number] for number in range(len(scenarios))])
+    if folder is not None:
+        with staged(folder) as scratch:
+            write_csv(scratch / "sweep.csv", table)
+    return table
+
+
+def _crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
+    lists = {
+        key: plain(list(itertools.islice(own, limits.SCENARIOS + 1))) for key, own in vary.items()
+    }
+    count = math.prod(map(len, lists.values()))
+    if not lists or not count:
+        raise InputError("give at least one key to vary, with at least one value")
+    if count > limits.SCENARIOS:
+        raise TooLargeError(
+            f"that is {count:,} scenarios or more; the limit is {limits.SCENARIOS:,}"
+        )
+    scenarios = [dict(zip(lists, own, strict=True)) for own in itertools.product(*lists.values())]
+    try:
+        model.with_changes(scenarios[0])
+    except InputError as error:  # a wrong value is one scenario's fault, and a wrong key everyone's
+        if unknown := [fault for fault in error.faults if fault.remedy.startswith("unknown key")]:
+            raise InputError(unknown) from None
+    return scenarios
+
+
+def _results(
+    todo: Sequence[int],
+    task: Callable[[int], tuple[Any, ...]],
+    jobs: int | None,
+    scheduler: str | None,
+) -> Iterator[tuple[int, Row]]:
+    if jobs == 1 and scheduler is None:
+        for number in todo:
+            function, *arguments = task(number)
+            yield number, function(*arguments)
+        return
+    size = min(core_count() if jobs is None else jobs, len(todo))
+    waiting, suspects = deque(todo), deque[int]()
+    while waiting or suspects:
+        # What was running when a worker died runs again alone, to find which scenario killed it.
+        alone = bool(suspects)
+        queue, width = (
+            (suspects, 1) if alone else (waiting, _CLUSTER_TASKS if scheduler else 2 * size)
+        )
+        running: dict[Future[Row], int] = {}
+        with workers(size, scheduler) as executor:
+            try:
+                while queue or running:
+                    while queue and len(running) < width:
+                        future = executor.submit(*task(queue[0]))
+                        running[future] = queue.popleft()
+                    for future in wait(running, 0.5, FIRST_COMPLETED).done:
+                        if isinstance(error := future.exception(), BrokenExecutor):
+                            raise error
+                        row = (
+                            {"status": "failed", "message": repr(error)}
+                            if error
+                            else future.result()
+                        )
+                        yield running.pop(future), row
+            except BrokenExecutor:
+                if not alone and running:
+                    suspects += running.values()
+                    continue
+                for number in running.values() or [queue.popleft()]:
+                    yield (
+                        number,
+                        {"status": "failed", "message": "its process died: out of memory?"},
+                    )
+
+
+def _table(scenarios: list[Row], rows: list[Row]) -> pd.DataFrame:
+    given = [
+        {k: json.dumps(v, default=str) if isinstance(v, list | dict) else v for k, v in s.items()}
+        for s in scenarios
+    ]
+    found = pd.DataFrame(rows)
+    middle = [key for key in found if key not in ("status", "objective", *_LAST_COLUMNS)]
+    found = found.reindex(columns=["status", "objective", *middle, *_LAST_COLUMNS])
+    number = pd.Series(pd.factorize(found["policy"])[0] + 1, dtype="Int64")
+    found = found.assign(policy=number.where(number > 0)).astype({"cells_changed": "Int64"})
+    found[["change", "message"]] = (
+        found[["change", "message"]].astype(object).fillna("").astype(str)
+    )
+    return pd.concat([pd.DataFrame(given), found], axis=1)
+
+
+def switches(
+    model: Model, key: str, values: Iterable[float], *, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Find by bisection where the policy changes between the given values of one key.
+
+    Each row brackets a switch between `below` and `above`, and says how the policy changes there.
+    Brackets close to a millionth of the range. On a large model the search stops after about
+    half a minute's solves, and a wider bracket may then hold several switches.
+    """
+    grid, control = (
+        sorted({changes[key] for changes in _crossed(model, {key: values})}),
+        Control(progress=progress),
+    )
+    if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in grid):
+        raise InputError(f"switches are found between numbers, and {key} was given other values")
+    solved: dict[float, scenario.Outcome] = {}
+
+    def at(value: float) -> scenario.Outcome:
+        if value not in solved:
+            control.report(f"locating switches: {key} = {value:.6g}")
+            solved[value] = scenario.run(model, {key: value})
+        return solved[value]
+
+    def kind(value: float) -> str:
+        return str(at(value).row.get("policy", at(value).row["status"]))
+
+    brackets, found = deque(itertools.pairwise(grid)), []
+    allowed = len(grid) + _solves_allowed(model, at(grid[0]))
+    while brackets:
+        low, high = brackets.popleft()
+        if kind(low) == kind(high) or "invalid" in (kind(low), kind(high)):
+            continue
+        middle = (low + high) / 2
+        if high - low > 1e-6 * (grid[-1] - grid[0]) and len(solved) < allowed:
+            if kind(middle) == "invalid":  # the key takes only whole numbers
+                middle = math.floor(middle)
+            if low < middle:
+                brackets += [(low, middle), (middle, high)]
+                continue
+        (before, old), (after, new) = at(low), at(high)
+        change = (
+            scenario.difference(old, new)
+            if old and new
+            else {"change": f"{before['status']} → {after['status']}"}
+        )
+        found.append(
+            {"below": low, "above": high}
+            | change
+            | {"change": change["change"] or "other states randomise"}
+        )
+    table = pd.DataFrame(found, columns=["below", "above", "cells_changed", "change"])
+    return table.astype({"cells_changed": "Int64"}).sort_values("below", ignore_index=True)
+
+
+def _solves_allowed(model: Model, sample: scenario.Outcome) -> int:
+    choices = (sample.choices or {}).values()
+    work = sum(actions.size + 1_500 * len(actions) for _, actions in choices) or 10**5
+    return int(np.clip(1e8 / (work * (10 if model.constraints else 1)), 0, 1_000))

@@ -1,0 +1,65 @@
+"""The command line. A command imports what it needs when it runs, so `--help` loads no solver."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from mdp_lp.cli import analysing, checking, fitting, solving, sweeping
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    epilog="Exit status: 0 done, 1 a check disagreed, 2 bad input, 3 infeasible, 4 stopped at a "
+    "limit, 130 interrupted.",
+)
+for command in (
+    solving.new,
+    solving.solve,
+    checking.verify,
+    checking.reproduce,
+    solving.export,
+    analysing.frontier,
+    checking.evaluate,
+    analysing.simulate,
+    sweeping.sweep,
+    checking.structure,
+    analysing.plot,
+    analysing.report,
+    fitting.fit,
+    analysing.dispatch,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(metadata.version("mdp-lp"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Solve a Markov decision process as a linear program, with constraints, prices and proof.
+
+    To begin: mdp-lp new my.toml, then mdp-lp solve my.toml
+    """
+
+
+def main() -> None:
+    # Pyomo logs to standard output unless the root logger has a handler, which would spoil JSON.
+    logging.basicConfig(stream=sys.stderr)
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="replace")  # a Windows code page lacks some of our symbols
+    app(prog_name="mdp-lp")

@@ -1,0 +1,149 @@
+"""The commands frontier, simulate, dispatch, plot and report."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mdp_lp
+from mdp_lp.cli import common
+from mdp_lp.cli.common import Encoding, Json, ModelFile, PlotFile, Seed, Sets
+from mdp_lp.errors import InputError, suggest
+
+Runs = Annotated[int | None, typer.Option(metavar="N", help="How many runs to draw.")]
+_PICTURES = {
+    "policy": ("period", "machine"),
+    "values": ("period", "machine"),
+    "occupancy": ("machine",),
+    "breakdown": (),
+}
+
+
+def frontier(
+    model: ModelFile,
+    constraint: Annotated[str, typer.Argument(metavar="CONSTRAINT", help="Its name.")],
+    sets: Sets = None,
+    side: Annotated[
+        str | None, typer.Option(metavar="min|max", help="Which bound, if it has both.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="X", help="The relative error allowed.")
+    ] = None,
+    plot: PlotFile = None,
+    as_json: Json = False,
+) -> None:
+    """Trace the optimal cost against one bound."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import frontier_parts
+        from mdp_lp.display.terminal import progress_line
+
+        common.check_plot_file(plot)
+        with progress_line() as progress:
+            loaded = common.load(model, sets)
+            result = mdp_lp.frontier(
+                loaded, constraint, side=side, tolerance=tolerance, progress=progress
+            )
+        common.draw(plot, "frontier", result)
+        common.emit(as_json, result.summary, frontier_parts(result))
+
+
+def simulate(
+    model: ModelFile,
+    sets: Sets = None,
+    runs: Runs = None,
+    seed: Seed = 0,
+    periods: Annotated[
+        int, typer.Option(metavar="N", help="A run's length, for average cost.")
+    ] = 1_000,
+    plot: PlotFile = None,
+    as_json: Json = False,
+) -> None:
+    """Draw the spread of cost and spend under the policy."""
+    with common.reporting(as_json):
+        _simulate(common.load(model, sets), plot, as_json, runs=runs, seed=seed, periods=periods)
+
+
+def _simulate(model: mdp_lp.Model, plot: Path | None, as_json: bool, **options: Any) -> None:
+    from mdp_lp.display.analysis_view import simulation_parts
+    from mdp_lp.display.terminal import progress_line
+
+    common.check_plot_file(plot)
+    with progress_line() as progress:
+        result = mdp_lp.simulate(model, progress=progress, **options)
+    common.draw(plot, "distribution", result)
+    common.emit(as_json, result.summary, simulation_parts(result))
+
+
+def dispatch(
+    model: ModelFile,
+    states: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[STATES]", help="Each machine's state now. Without it, the rule is simulated."
+        ),
+    ] = None,
+    sets: Sets = None,
+    period: Annotated[int, typer.Option(metavar="N", help="The period that STATES are in.")] = 1,
+    runs: Runs = None,
+    seed: Seed = 0,
+    encoding: Encoding = None,
+    plot: PlotFile = None,
+    as_json: Json = False,
+) -> None:
+    """Choose which of a fleet's machines to maintain now."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import dispatch_parts
+        from mdp_lp.display.terminal import progress_line
+
+        loaded = common.load(model, sets)
+        if states is None:
+            _simulate(loaded, plot, as_json, runs=runs, seed=seed, dispatch=True)
+            return
+        with progress_line():
+            actions = mdp_lp.dispatch(loaded, period, states, encoding=encoding)
+        summary = {"format": 1, "period": period, "actions": actions}
+        common.emit(as_json, lambda: summary, dispatch_parts(period, actions))
+
+
+def plot(
+    model: ModelFile,
+    picture: Annotated[str, typer.Argument(metavar="|".join(_PICTURES))],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A PNG, SVG or PDF file.")],
+    sets: Sets = None,
+    period: Annotated[int, typer.Option(metavar="N", help="The period to draw.")] = 1,
+    machine: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A fleet's machine to draw.")
+    ] = None,
+) -> None:
+    """Draw the policy, values, occupancies or cost breakdown."""
+    with common.reporting():
+        from mdp_lp.display.terminal import progress_line
+        from mdp_lp.methods import solution_of
+
+        if picture not in _PICTURES:
+            raise InputError(
+                f"there is no picture {picture!r}; {suggest(picture, _PICTURES)}. frontier, simulate and sweep have --plot"
+            )
+        common.check_plot_file(out)
+        with progress_line() as progress:
+            solution = solution_of(common.load(model, sets), progress)
+        options = {"period": period, "machine": machine}
+        common.draw(out, picture, solution, **{key: options[key] for key in _PICTURES[picture]})
+
+
+def report(
+    model: ModelFile,
+    out: Annotated[Path, typer.Option(metavar="FILE.html", help="The page to write.")],
+    sets: Sets = None,
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="The page's title.")] = None,
+) -> None:
+    """Write one self-contained page on the solution."""
+    with common.reporting():
+        from mdp_lp.display.terminal import progress_line
+
+        with progress_line() as progress:
+            title = title or f"Optimal policy for {model.name}"
+            mdp_lp.report(common.load(model, sets), out, title=title, progress=progress)
+        print(f"Wrote {out}")

@@ -1,0 +1,77 @@
+"""The commands verify, reproduce, evaluate and structure."""
+
+from __future__ import annotations
+
+import itertools
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mdp_lp
+from mdp_lp.cli import common
+from mdp_lp.cli.common import Encoding, Json, ModelFile, Sets
+
+
+def verify(model: ModelFile, sets: Sets = None, as_json: Json = False) -> None:
+    """Check the LP against backward induction."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import verification_parts
+        from mdp_lp.display.terminal import progress_line
+
+        with progress_line() as progress:
+            result = mdp_lp.verify(common.load(model, sets), progress)
+        common.emit(as_json, result.summary, verification_parts(result))
+    raise typer.Exit(0 if result.agrees else common.DISAGREED)
+
+
+def reproduce(as_json: Json = False) -> None:
+    """Solve the paper's tables, and test its claims."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import reproduction_parts
+        from mdp_lp.display.terminal import progress_line
+
+        with progress_line() as progress:
+            result = mdp_lp.reproduce(progress)
+        common.emit(as_json, result.summary, reproduction_parts(result))
+    raise typer.Exit(0 if result.explained else common.DISAGREED)
+
+
+def evaluate(
+    model: ModelFile,
+    policy: Annotated[
+        Path | None,
+        typer.Argument(metavar="[POLICY]", help="A table with the columns of policy.csv."),
+    ] = None,
+    sets: Sets = None,
+    encoding: Encoding = None,
+    as_json: Json = False,
+) -> None:
+    """Cost a policy exactly, beside simpler ways to plan."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import comparison_parts, evaluation_parts
+        from mdp_lp.display.terminal import progress_line
+
+        loaded, parts = common.load(model, sets), []
+        summary: dict[str, Any] = {"format": 1}
+        with progress_line() as progress:
+            if policy is not None:
+                result = mdp_lp.evaluate(loaded, policy, encoding=encoding, progress=progress)
+                summary, parts = result.summary(), [evaluation_parts(result)]
+                for notice in result.notices:
+                    common.tell(f"Notice: {notice}")
+            if policy is None or loaded.kind == "production":
+                summary["comparisons"] = mdp_lp.compare(loaded)
+                parts.append(comparison_parts(summary["comparisons"]))
+        common.emit(as_json, lambda: summary, itertools.chain(*parts))
+
+
+def structure(model: ModelFile, sets: Sets = None, as_json: Json = False) -> None:
+    """Test the paper's lemmas, and put the policy in words."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import structure_parts
+        from mdp_lp.display.terminal import progress_line
+
+        with progress_line():
+            result = mdp_lp.structure(common.load(model, sets))
+        common.emit(as_json, result.summary, structure_parts(result))

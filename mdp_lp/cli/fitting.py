@@ -1,0 +1,115 @@
+"""The command fit."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import mdp_lp
+from mdp_lp.cli import common
+from mdp_lp.cli.common import Encoding, Force, Json, ModelFile, Sets
+from mdp_lp.errors import Fault, InputError
+
+
+def fit(
+    model: ModelFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The model file to write.")],
+    demand: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Demand by period, or dated order lines.")
+    ] = None,
+    condition: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A log of conditions and maintenance.")
+    ] = None,
+    quality: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Inspection counts by condition.")
+    ] = None,
+    sets: Sets = None,
+    distribution: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Instead of the lowest AIC.")
+    ] = None,
+    per: Annotated[
+        str | None,
+        typer.Option(
+            metavar="day|week|month|quarter|year",
+            help="A period's length. Order lines are summed over it.",
+        ),
+    ] = None,
+    seasons: Annotated[
+        int | None, typer.Option(metavar="N", help="The periods in one seasonal cycle.")
+    ] = None,
+    first_season: Annotated[
+        int | None, typer.Option(metavar="N", help="The season of period 1.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ROLE=HEADING", help="Name a column, as in machine=bus_id."),
+    ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="HEADING=VALUE", help="Keep only these rows.")
+    ] = None,
+    bins: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WIDTH|CUT,CUT,…",
+            help="Cut a reading into conditions. End a lone cut with a comma.",
+        ),
+    ] = None,
+    grades: Annotated[
+        str | None, typer.Option(metavar="BEST,…,WORST", help="The condition's labels.")
+    ] = None,
+    action: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LABEL=NAME", help="The action that a label in the log means."),
+    ] = None,
+    pooled: Annotated[
+        bool, typer.Option("--pooled", help="Let every condition wear alike.")
+    ] = False,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
+    ] = None,
+    encoding: Encoding = None,
+    as_json: Json = False,
+    force: Force = False,
+) -> None:
+    """Estimate a model from a plant's records."""
+    with common.reporting(as_json):
+        from mdp_lp.display.analysis_view import fit_parts
+        from mdp_lp.files.output import refuse_overwriting, require_suffix
+
+        require_suffix(out, ".toml")
+        refuse_overwriting(out, force=force)
+        result = mdp_lp.fit(
+            model,
+            demand=demand,
+            condition=condition,
+            quality=quality,
+            changes=common.changes_of(sets),
+            distribution=distribution,
+            seasons=seasons,
+            first_season=first_season,
+            pooled=pooled,
+            actions=common.assignments("--action", action),
+            columns=common.assignments("--column", column),
+            only=common.assignments("--only", only),
+            per=per,
+            bins=None if bins is None else _bins(bins),
+            grades=None if grades is None else [grade.strip() for grade in grades.split(",")],
+            day_first=day_first,
+            encoding=encoding,
+        )
+        result.save(out, force=force)
+        common.emit(as_json, result.summary, fit_parts(result))
+        common.tell(f"Wrote {out}. Next: mdp-lp solve {out}")
+
+
+def _bins(text: str) -> float | list[float]:
+    try:
+        return (
+            [float(cut) for cut in text.split(",") if cut.strip()] if "," in text else float(text)
+        )
+    except ValueError:
+        raise InputError(
+            [Fault("--bins", "give a width, or cut points such as 10,20,30", text)]
+        ) from None

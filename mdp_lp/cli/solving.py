@@ -1,0 +1,109 @@
+"""The commands new, solve and export."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mdp_lp
+from mdp_lp.cli import common
+from mdp_lp.cli.common import Force, Jobs, Json, ModelFile, Scheduler, Sets
+from mdp_lp.errors import InfeasibleError, Interrupted, LimitError
+
+# Starting worker processes takes about as long as pricing this many machines through a solve.
+_MACHINES_WORTH_A_POOL = 200
+
+
+def new(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The model file to write.")],
+    example: Annotated[
+        str, typer.Option(metavar="NAME", help="The example to copy. A wrong name lists them.")
+    ] = "budget",
+    force: Force = False,
+) -> None:
+    """Write a commented model to start from."""
+    with common.reporting():
+        from mdp_lp.files.examples import copy_example
+
+        written = copy_example(example, file, force)
+        print(f"Wrote {', '.join(map(str, written))}. Next: mdp-lp solve {file}")
+
+
+def solve(
+    model: ModelFile,
+    sets: Sets = None,
+    method: Annotated[
+        str, typer.Option(metavar="auto|lp|decomposition|dp", help="How to solve.")
+    ] = "auto",
+    deterministic: Annotated[
+        bool, typer.Option("--deterministic", help="Allow only one action a state, by MILP.")
+    ] = False,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop with the best policy so far.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR|FILE.xlsx", help="Write the full results.")
+    ] = None,
+    as_json: Json = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    force: Force = False,
+) -> None:
+    """Find the optimal policy, its cost and the constraints' prices."""
+    with common.reporting(as_json):
+        from mdp_lp.display.solution_view import solution_parts
+        from mdp_lp.display.terminal import progress_line
+        from mdp_lp.files.output import check_destination, write_results
+
+        loaded, status = common.load(model, sets), 0
+        if out is not None:
+            check_destination(out, force)
+        try:
+            with progress_line() as progress, _pricing_workers(loaded, jobs, scheduler) as executor:
+                solution = mdp_lp.solve(
+                    loaded,
+                    method,
+                    deterministic=deterministic,
+                    time_limit=time_limit,
+                    progress=progress,
+                    executor=executor,
+                )
+        except Interrupted as stop:
+            solution, status = stop.solution, common.INTERRUPTED
+        except (InfeasibleError, LimitError) as error:
+            if out is not None:  # so that an earlier solution there is not taken for this one's
+                write_results(out, common.failure_summary(error), {}, force)
+            raise
+        if out is not None:
+            mdp_lp.save(solution, out, force=force)
+            common.tell(f"Wrote {out}")
+        common.emit(as_json, solution.summary, solution_parts(solution))
+    raise typer.Exit(status or (0 if solution.status == "optimal" else common.LIMIT))
+
+
+def _pricing_workers(model: mdp_lp.Model, jobs: int | None, scheduler: str | None) -> Any:
+    from mdp_lp.workers import core_count, workers
+
+    machines = len(model.machines) if isinstance(model, mdp_lp.FleetModel) else 1
+    if jobs is None:
+        jobs = core_count() if machines >= _MACHINES_WORTH_A_POOL else 1
+    return (
+        nullcontext()
+        if machines == 1 or (jobs == 1 and not scheduler)
+        else workers(jobs, scheduler)
+    )
+
+
+def export(
+    model: ModelFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE.lp|FILE.mps")],
+    sets: Sets = None,
+    dual: Annotated[bool, typer.Option("--dual", help="Write the value LP instead.")] = False,
+) -> None:
+    """Write the LP for another solver."""
+    with common.reporting():
+        mdp_lp.export(common.load(model, sets), file, dual=dual)
+        print(f"Wrote {file}")

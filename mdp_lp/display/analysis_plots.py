@@ -1,0 +1,97 @@
+"""Pictures of a frontier, a sweep and a simulation."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mdp_lp.analysis.frontier import Frontier
+from mdp_lp.analysis.simulate import Simulation
+from mdp_lp.display.canvas import COLOURS, canvas, label, literal
+from mdp_lp.display.document import spelt, words
+from mdp_lp.errors import InputError, suggest
+
+
+def frontier(result: Frontier) -> Figure:
+    """Draw the optimal objective against the bound, with the model's own bound marked."""
+    figure, axes = canvas(f"The optimum against {result.constraint}")
+    x, y = result.points["bound"].to_numpy(), result.points["objective"].to_numpy()
+    name = "breakpoints" if result.exact else "solved points"
+    axes.plot(x, y, marker="o", markersize=4, color=COLOURS[0], label=name)
+    loose, outwards = (-1, 1) if result.side == "max" else (0, -1)
+    beyond = x[loose] + outwards * (0.12 * np.ptp(x) or 1)
+    axes.plot([x[loose], beyond], [y[loose]] * 2, ":", color=COLOURS[0], label="no longer binds")
+    if min(x[0], beyond) <= result.current <= max(x[-1], beyond):
+        here = np.interp(result.current, x, y)
+        axes.plot(
+            result.current,
+            here,
+            "D",
+            markersize=8,
+            color=COLOURS[1],
+            label=f"this model: {spelt(result.current)}",
+        )
+    axes.legend(frameon=False)
+    axes.ticklabel_format(useOffset=False)
+    label(axes, f"{result.side} of {words(result.measure)}", "optimal objective")
+    return figure
+
+
+def sweep(scenarios: pd.DataFrame, column: str = "objective") -> Figure:
+    """Draw a column against the first key, with a line for each setting of the others."""
+    if column not in scenarios:
+        raise InputError(f"the sweep has no column {column!r}; {suggest(column, scenarios)}")
+    first, *others = scenarios.columns[: scenarios.columns.get_loc("status")]
+    figure, axes = canvas(f"{words(column).capitalize()} against {first}")
+    numeric = scenarios[first].dtype.kind in "iuf"
+    groups = list(scenarios.groupby(others, sort=False)) if others else [((), scenarios)]
+    styles = itertools.cycle(itertools.product(("o-", "s--", "^:"), COLOURS[:6]))
+    lines, names = [], []
+    for (setting, rows), (style, colour) in zip(groups, styles, strict=False):
+        rows = rows.sort_values(first) if numeric else rows
+        x = rows[first] if numeric else rows[first].map(lambda value: literal(value, 20))
+        lines += axes.plot(x, rows[column], style, markersize=4, color=colour)
+        names.append(literal(", ".join(map(spelt, setting))))
+        unsolved = x[rows["objective"].isna()]
+        crosses = axes.plot(
+            unsolved,
+            [0.03] * len(unsolved),
+            "x",
+            color=colour,
+            transform=axes.get_xaxis_transform(),
+        )
+    lines, names = (lines[:18], names[:18]) if others else ([], [])
+    if scenarios["objective"].isna().any():
+        lines, names = [*lines, *crosses], [*names, "no solution"]
+    if lines:
+        figure.legend(
+            lines,
+            names,
+            title="\n".join(map(literal, others)),
+            loc="outside right center",
+            frameon=False,
+        )
+    label(axes, first, words(column))
+    return figure
+
+
+def distribution(result: Simulation) -> Figure:
+    """Draw the spread of the objective over the runs."""
+    figure, axes = canvas(f"Outcomes of {len(result.runs):,} simulated runs", height=3.6)
+    outcomes = result.runs["objective"].to_numpy()
+    margin = 1e-9 * np.abs(outcomes).max() if outcomes.any() else 1
+    edges = np.linspace(outcomes.min() - margin, outcomes.max() + margin, 41)
+    axes.hist(outcomes, edges, weights=np.full(len(outcomes), 1 / len(outcomes)), color=COLOURS[4])
+    axes.axvline(result.mean, color="black", label=f"mean {spelt(result.mean, 4)}")
+    axes.axvline(
+        result.cvar,
+        color=COLOURS[5],
+        linestyle="--",
+        label=f"mean of the worst 5%: {spelt(result.cvar, 4)}",
+    )
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    label(axes, "objective realised in one run", "share of runs")
+    return figure

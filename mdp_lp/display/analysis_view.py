@@ -1,0 +1,273 @@
+"""Each analysis, for people."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.analysis.evaluate import Evaluation
+from mdp_lp.analysis.fitting.fit import Fit
+from mdp_lp.analysis.frontier import Frontier
+from mdp_lp.analysis.paper.reproduce import Reproduction
+from mdp_lp.analysis.rules import counted
+from mdp_lp.analysis.simulate import Simulation
+from mdp_lp.analysis.structure import Structure
+from mdp_lp.analysis.verify import Verification
+from mdp_lp.display.document import (
+    Bullets,
+    Heading,
+    Paragraph,
+    Parts,
+    Table,
+    percent,
+    spelt,
+    table,
+    words,
+)
+from mdp_lp.display.policy_view import rule_parts
+
+_JSON = "--json gives them all"
+_FIT_TITLES = {
+    "demand_fits": "Demand distributions: the lowest AIC is chosen unless you name one",
+    "demand": "Demand",
+    "moves": "Conditions moved in a period with production and no maintenance",
+    "deterioration": "Deterioration",
+    "actions": "Maintenance in the log",
+    "maintenance": "The effect of maintenance, before the period's wear",
+    "defect_rate": "Defect rates",
+}
+
+
+def verification_parts(result: Verification) -> Parts:
+    solution, verdict = result.solution, "agrees" if result.agrees else "DISAGREES"
+    yield Paragraph(
+        f"The solution by {solution.method}, {spelt(solution.objective, 11)}, {verdict} with {result.against}.",
+        "lead",
+    )
+    checks = result.checks.rename(columns={"difference": "largest relative difference"})
+    brief = {
+        key: checks[key].map("{:.1e}".format)
+        for key in ("largest relative difference", "tolerance")
+    }
+    yield from table(checks.assign(**brief, where=checks["where"].where(~checks["agrees"], "")))
+
+
+def frontier_parts(result: Frontier) -> Parts:
+    yield Paragraph(
+        f"The optimum against the {result.side} of {result.constraint} ({words(result.measure)}).",
+        "lead",
+    )
+    if result.tolerance is None:
+        accuracy = "The policy moves this ratio's denominator, so the curve is not piecewise linear: these are samples."
+    elif result.exact:
+        accuracy = "These are all its breakpoints, and it is straight between them."
+    else:
+        accuracy = (
+            f"Straight lines between these points are within a relative {result.tolerance:g} of it."
+        )
+    tight, loose = (0, -1) if result.side == "max" else (-1, 0)
+    bounds = result.points["bound"]
+    yield Paragraph(
+        f"{accuracy} No bound tighter than {spelt(bounds.iloc[tight])} can be met, and from {spelt(bounds.iloc[loose])} it stops binding."
+    )
+    points = result.points.assign(objective=[spelt(own, 9) for own in result.points["objective"]])
+    yield from table(points, most=80, rest=_JSON)
+
+
+def simulation_parts(result: Simulation) -> Parts:
+    low, high = (spelt(end) for end in result.interval)
+    subject = "the policy" if result.gap is None else "the dispatch rule"
+    yield Paragraph(
+        f"Over {len(result.runs):,} runs of {subject}, the mean is {spelt(result.mean)} (95% interval {low} to {high}).",
+        "lead",
+    )
+    if result.gap is None:
+        yield Paragraph(
+            f"The exact expectation is {spelt(result.expected)}. The seed is {result.seed}.", "note"
+        )
+    else:
+        yield Paragraph(
+            f"The rule is a heuristic. The LP's bound is {spelt(result.expected)}, so its gap is "
+            f"{percent(result.gap)}. It keeps the per-period limits in every run, and other constraints "
+            "only through their prices: where one is over on average, the mean can pass the bound."
+        )
+    figures = {"std": result.std, **result.quantiles, "CVaR: mean of the worst 5%": result.cvar}
+    yield from table(pd.DataFrame([figures]))
+    if len(rows := result.constraints):
+        yield from table(
+            rows.assign(chance_broken=rows["chance_broken"].map(percent)), most=24, rest=_JSON
+        )
+
+
+def evaluation_parts(result: Evaluation) -> Parts:
+    yield Paragraph(f"Your policy's objective is {spelt(result.objective, 9)}.", "lead")
+    if result.optimum is None or result.loss is None:
+        yield Paragraph(
+            "No policy meets the model's constraints, so there is no optimum to compare with."
+        )
+    else:
+        share = (
+            f" ({percent(result.loss / abs(result.optimum))})"
+            if result.optimum and result.loss
+            else ""
+        )
+        yield Paragraph(
+            f"The optimum is {spelt(result.optimum, 9)}, so it loses {spelt(result.loss)}{share}."
+        )
+    if not result.feasible:
+        yield Paragraph(
+            "It breaks a constraint, so it is not a valid answer, whatever it costs.", "lead"
+        )
+    totals = {words(key): value for key, value in result.totals.items() if value is not None}
+    yield from table(pd.DataFrame({"measure": list(totals), "expected": list(totals.values())}))
+    if len(result.constraints):
+        yield Heading("Constraints")
+        columns = ["name", "period", "value", "min", "max", "confidence", "chance_broken", "kept"]
+        yield from table(result.constraints[columns], most=24, rest=_JSON)
+    if not result.mistakes:
+        yield Paragraph("Every action given is optimal in its state.")
+        return
+    yield Heading(f"The cells that lose most, of {result.mistakes:,} that are not optimal")
+    cells = result.cells
+    best = [key for key in cells if key.startswith("best_")]
+    given = [key.removeprefix("best_") for key in best]
+    shown = cells.drop(columns=[*given, *best, "occupancy", "regret", "loss"])
+    for name, keys in (("yours", given), ("best", best)):
+        shown[name] = [
+            ", ".join(filter(None, map(spelt, row))) for row in cells[keys].itertuples(index=False)
+        ]
+    yield from table(shown.assign(regret=cells["regret"], loss=cells["loss"]), most=10, rest=_JSON)
+    yield Paragraph(
+        f"Actions read: {', '.join(given)}. Regret is the loss each time the cell is met.", "note"
+    )
+
+
+def comparison_parts(plans: pd.DataFrame) -> Parts:
+    yield Heading("What planning maintenance and production together saves")
+    yield from table(plans if not plans["feasible"].all() else plans.drop(columns="feasible"))
+
+
+def structure_parts(result: Structure) -> Parts:
+    yield Heading("Properties")
+    rows = result.properties.head(32)
+    names = rows["machine_name"] + ": " if "machine_name" in rows else ""
+    lines = names + rows["property"] + " (" + rows["claim"] + "): " + rows["verdict"].str.upper()
+    yield Bullets(
+        [f"{line}; {detail}." for line, detail in zip(lines, rows["detail"], strict=True)]
+    )
+    if result.rules.empty:
+        return
+    yield Heading("The policy in words")
+    keys = [key for key in result.rules if key != "rule"]
+    groups = list(result.rules.groupby(keys, sort=False)) if keys else [((), result.rules)]
+    for labels, own in groups[:6]:
+        title = ", ".join(
+            f"period{'s' * (not x.isdigit())} {x}" if k == "periods" else x
+            for k, x in zip(keys, labels, strict=True)
+        )
+        yield Paragraph(f"In {title or 'every period'}:")
+        yield from rule_parts(own["rule"].tolist())
+    if len(groups) > 6 or len(rows) < len(result.properties):
+        yield Paragraph(f"There are more: {_JSON}.", "note")
+
+
+def sweep_parts(scenarios: pd.DataFrame) -> Parts:
+    keys = list(scenarios.columns[: scenarios.columns.get_loc("status")])
+    prices = [key for key in scenarios if key.startswith("price.")][:2]
+    yield from table(
+        scenarios[[*keys, "status", "objective", *prices, "policy", "cells_changed"]],
+        most=40,
+        rest="see sweep.csv",
+    )
+    yield Paragraph(
+        "Equal numbers under policy mean the same policy. Changes are from the model as given.",
+        "note",
+    )
+    if len(failed := scenarios[scenarios["message"] != ""].head(5)):
+        yield Bullets(
+            [
+                f"{', '.join(spelt(row[key]) for key in keys)}: {row['message']}"
+                for _, row in failed.iterrows()
+            ]
+        )
+
+
+def switch_parts(key: str, switches: pd.DataFrame) -> Parts:
+    yield Heading(f"Where the policy switches as {key} rises")
+    lines = []
+    for low, high, _, change in switches.head(30).itertuples(index=False):
+        ends = spelt(low, 4), spelt(high, 4)
+        lines.append(
+            f"{f'at {ends[0]}' if ends[0] == ends[1] else f'between {spelt(low)} and {spelt(high)}'}: {change}"
+        )
+    yield Bullets(
+        lines + [f"… and {len(switches) - 30} more"] * (len(switches) > 30)
+        or ["nowhere in this range"]
+    )
+
+
+def fit_parts(result: Fit) -> Parts:
+    for name, own in result.tables.items():
+        yield Heading(_FIT_TITLES[name])
+        yield from table(own, most=40, rest=_JSON)
+    yield Paragraph("Low and high bound a 95% interval.", "note")
+    if result.notices:
+        yield Heading("What was assumed or left out")
+        yield Bullets(result.notices)
+
+
+def reproduction_parts(result: Reproduction) -> Parts:
+    yield Paragraph(
+        "Rows are the stock, and columns the condition. ! marks a printed action that is not optimal, and = a tie.",
+        "note",
+    )
+    for (number, changes), cells in result.cells.groupby(["table", "changes"], sort=False):
+        alike: dict[str, tuple[pd.DataFrame, list[int]]] = {}
+        for period, own in cells.groupby("period"):
+            grid = _beside(own)
+            alike.setdefault(grid.to_csv(), (grid, []))[1].append(period)
+        for grid, periods in alike.values():
+            yield Heading(f"Table {number}, {counted('period', periods)}")
+            yield Paragraph(changes, "note")
+            yield Table(grid)
+    for title, claims in (
+        ("Inspection policies in the text", result.inspection),
+        ("The sensitivity studies of section VI-B", result.studies),
+    ):
+        yield Heading(title)
+        yield Bullets(
+            [
+                f"{c.study}: {c.claim}. {'HOLDS' if c.holds else 'DOES NOT HOLD'}: {c.figures}."
+                for c in claims.itertuples()
+            ]
+        )
+    agree = result.cells["agrees"]
+    yield Heading("The tables")
+    yield Paragraph(f"{agree.sum()} of {len(agree)} printed cells agree with the LP.", "lead")
+    yield from map(Paragraph, result.notes)
+
+
+def _beside(cells: pd.DataFrame) -> pd.DataFrame:
+    same = (cells["a"] == cells["printed_a"]) & (cells["b"] == cells["printed_b"])
+    mark = np.where(same, "", np.where(cells["agrees"], "=", "!"))
+    columns = {("stock", ""): cells["inventory"].unique()}
+    for title, key in (
+        ("a* printed", "printed_a"),
+        ("a* by LP", "a"),
+        ("b* printed", "printed_b"),
+        ("b* by LP", "b"),
+        ("k* by LP", "k"),
+    ):
+        text = (mark if "printed" in key else "") + cells[key].astype(str)
+        columns |= {(title, str(j)): own.to_numpy() for j, own in text.groupby(cells["machine"])}
+    return pd.DataFrame(columns)
+
+
+def dispatch_parts(period: int, actions: pd.DataFrame) -> Parts:
+    yield Paragraph(f"Actions for period {period}, within its shared limits.", "lead")
+    yield from table(actions, most=len(actions))
+    yield Paragraph(
+        "Given up is what a machine loses by making room for the others. The rule is a heuristic: "
+        "run dispatch without STATES for its gap to the LP's bound.",
+        "note",
+    )

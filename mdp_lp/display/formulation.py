@@ -1,0 +1,101 @@
+"""The LP in symbols, with one model's numbers in it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mdp_lp.display.document import Paragraph, Parts, spelt
+from mdp_lp.display.solution_view import model_parts
+from mdp_lp.model.production import ProductionModel
+from mdp_lp.process.problem import Line, Problem
+
+_MOST_LINES = 16
+
+
+def formulation_parts(problem: Problem) -> Parts:
+    model, size = problem.model, problem.size()
+    yield from model_parts(model)
+    t = "" if problem.stationary else "t, "
+    x, noun = f"x[{t}s, u]", "cost" if problem.sign > 0 else "reward"
+    meaning = "the share of periods" if model.discount == 1 else "the discounted number of periods"
+    yield Paragraph(
+        f"{x} is {meaning if problem.stationary else 'the probability that period t is spent'} in state s, "
+        f"taking action u. Written out, the LP has {size.columns:,} such variables."
+        + " Each machine has its own variables and flow rows, and the shared rows sum over them."
+        * problem.is_fleet
+    )
+    discount = spelt(model.discount)
+    weight = "" if problem.stationary or model.discount == 1 else f"{discount}^(t−1) · "
+    ending = "  + the terminal amount" * any(
+        block.process.terminal.any() for block in problem.blocks
+    )
+    rows = [
+        ("minimise" if problem.sign > 0 else "maximise", f"Σ {weight}{noun}({t}s, u) · {x}{ending}")
+    ]
+    if not problem.stationary:
+        rows.append(
+            ("flow", "Σ_u x[t, s, u] − Σ P(s | s', u) · x[t−1, s', u] = start(s) if t = 1, else 0")
+        )
+    elif model.discount < 1:
+        rows.append(("flow", f"Σ_u x[s, u] − {discount} · Σ P(s | s', u) · x[s', u] = start(s)"))
+    else:
+        rows.append(("flow", "Σ_u x[s, u] − Σ P(s | s', u) · x[s', u] = 0"))
+        rows.append(
+            (
+                "normalise",
+                "Σ x[s, u] = 1, shared among closed classes of states as the start allows",
+            )
+        )
+    rows += [(line.label, _inequality(line)) for line in problem.lines[:_MOST_LINES]]
+    rows += [("", f"… and {len(problem.lines) - _MOST_LINES} more")] * (
+        len(problem.lines) > _MOST_LINES
+    )
+    width = max(len(name) for name, _ in rows)
+    yield Paragraph(
+        "\n".join(f"{name:{width}}  {text}" for name, text in [*rows, ("", "x ≥ 0")]), "code"
+    )
+    if isinstance(model, ProductionModel):
+        yield Paragraph(
+            "The state is the stock i and condition j. The action is the maintenance a, the batch b "
+            "and the units inspected k. With p the defect rate after maintenance and d the demand:"
+        )
+        yield Paragraph(_period_cost(model), "code")
+
+
+def _inequality(line: Line) -> str:
+    constraint = line.source.constraint
+    counted = [f"{key} in {list(labels)}" for key, labels in constraint.where.items()]
+    if line.period or constraint.periods:
+        counted.insert(0, f"t in {[t + 1 for t in line.stages]}")
+    names = [
+        q.measure if isinstance(q.measure, str) else constraint.measure_name
+        for q in line.quantities
+    ]
+    total = (
+        f"total {names[0]}"
+        if constraint.confidence
+        else " / ".join(f"Σ {name} · x" for name in names)
+    )
+    text = (
+        f"{spelt(line.lower)} ≤ " * (line.lower is not None)
+        + total
+        + f" ≤ {spelt(line.upper)}" * (line.upper is not None)
+    )
+    if constraint.confidence:
+        text = f"P({text}) ≥ {spelt(constraint.confidence)}"
+    return text + f"   over {', '.join(counted)}" * bool(counted)
+
+
+def _period_cost(model: ProductionModel) -> str:
+    def c(cost: Any, symbol: str) -> str:
+        return f"{symbol}(t)" if isinstance(cost, tuple) else spelt(cost)
+
+    quality, stock, production = model.quality, model.inventory, model.production
+    alpha, beta = spelt(quality.false_reject_rate), spelt(quality.miss_rate)
+    return (
+        f"cost = c_a + {c(production.setup_cost, 'c_b')}·[b > 0] + {c(production.unit_cost, 'c_u')}·b\n"
+        f"     + {c(quality.inspection_cost, 'c_q')}·k + {c(quality.repair_cost, 'c_r')}·k·p·(1 − {beta})"
+        f" + {c(quality.false_reject_cost, 'c_rf')}·k·(1 − p)·{alpha}"
+        f" + {c(quality.defect_cost, 'c_d')}·p·(b − k + {beta}·k)\n"
+        f"     + {c(stock.holding_cost, 'c_h')}·E[i + b − d]⁺ + {c(stock.shortage_cost, 'c_π')}·E[d − i − b]⁺"
+    )

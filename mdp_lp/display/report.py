@@ -1,0 +1,161 @@
+"""One self-contained page, for a manager or a hand-in."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mdp_lp import plots
+from mdp_lp.analysis.compare import compare
+from mdp_lp.analysis.frontier import frontier
+from mdp_lp.analysis.rules import rules
+from mdp_lp.analysis.simulate import Simulation, simulate
+from mdp_lp.analysis.verify import Verification, verify
+from mdp_lp.control import Control, Progress
+from mdp_lp.display import analysis_view, solution_view
+from mdp_lp.display.canvas import png
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Picture, spelt
+from mdp_lp.display.formulation import formulation_parts
+from mdp_lp.display.page import page_html
+from mdp_lp.display.policy_view import rule_parts
+from mdp_lp.errors import InputError
+from mdp_lp.files.output import require_suffix, write_text
+from mdp_lp.model.base import Model
+from mdp_lp.process.base import Process
+from mdp_lp.process.capped import CappedProcess
+from mdp_lp.process.policy import Policy
+from mdp_lp.process.production import ProductionProcess
+from mdp_lp.results.solution import Solution
+
+# A frontier takes dozens of solves, so the page draws one only where they are quick.
+_FRONTIER_WORK = 60_000
+
+
+def report(
+    subject: Model | Solution,
+    out: str | PathLike[str] | None = None,
+    *,
+    title: str = "Optimal policy",
+    progress: Progress | None = None,
+) -> str:
+    """Return the page's HTML, and write it to `out` if that is given. It needs no network."""
+    if out is not None:
+        require_suffix(Path(out), ".html", ".htm")
+    control = Control(progress=progress)
+    edited = isinstance(subject, Solution) and subject._plan.edited
+    verified = None if edited else verify(subject, progress)
+    solution = subject if verified is None else verified.solution
+    assert isinstance(solution, Solution)
+    simulated = simulate(solution, progress=progress)
+    control.report("drawing")
+    sections = {
+        "Recommendation": _recommendation(solution, simulated, verified),
+        "Policy": _policy(solution),
+        "Prices": _prices(solution),
+        "Risk": _risk(simulated),
+        "Verification": _verification(solution, verified),
+        "Formulation": formulation_parts(solution._plan.problem),
+    }
+    html = page_html(title, sections)
+    if out is not None:
+        write_text(Path(out), html)
+    return html
+
+
+def _picture(figure: Figure) -> Picture:
+    return Picture(png(figure), figure.get_suptitle().replace(r"\$", "$"))
+
+
+def _recommendation(
+    solution: Solution, simulated: Simulation, verified: Verification | None
+) -> Parts:
+    plan = solution._plan
+    if verified is not None and not verified.agrees:
+        yield Paragraph(
+            "This solution FAILED its check. Do not act on it: see Verification.", "lead"
+        )
+    yield Paragraph(
+        f"Follow the policy below. Its {solution_view.figure_name(solution)} is {spelt(solution.objective)}.",
+        "lead",
+    )
+    for block, policy in list(plan)[:3]:
+        name = block.members[0].name
+        yield from _first_steps(block.process, policy, f" for {name}" * bool(name))
+    low, high = (spelt(simulated.quantiles[key], 4) for key in ("5%", "95%"))
+    facts = [
+        *solution_view.constraint_sentences(solution),
+        f"Nine runs in ten end between {low} and {high}.",
+    ]
+    if solution.status != "optimal":
+        facts.append(f"The solve stopped early, within {solution.gap:.2%} of the optimum.")
+    yield Paragraph("What to expect:")
+    yield Bullets(facts + [f"Note: {notice}." for notice in solution.notices])
+
+
+def _first_steps(process: Process, policy: Policy, whose: str) -> Parts:
+    when = "In every period" if process.stationary else "In the first period"
+    lot = " (some states draw lots: see Policy)" * (0 in policy.mixed)
+    yield Paragraph(f"{when}{whose}{lot}:")
+    base, actions = process, policy.actions[0]
+    if isinstance(process, CappedProcess):
+        base, actions = process.base, actions[process.levels(0)[0] :: process.level_count]
+    if isinstance(base, ProductionProcess):
+        yield from rule_parts(rules(base, np.maximum(actions, 0)))
+        return
+    state = np.flatnonzero(actions >= 0)
+    labels = base.state_columns(state)["state"]
+    chosen = base.action_columns(actions[state])["action"]
+    groups = {action: labels[chosen == action] for action in list(dict.fromkeys(chosen))[:50]}
+    yield from rule_parts(
+        [
+            f"{a}, in state{'s' * (len(own) > 1)} {', '.join(own[:8])}{', …' * (len(own) > 8)}"
+            for a, own in groups.items()
+        ]
+    )
+
+
+def _policy(solution: Solution) -> Parts:
+    yield _picture(plots.policy(solution))
+    yield from (
+        part for part in solution_view.whole_policy_parts(solution) if part != Heading("Policy")
+    )
+    yield Heading("What following it leads to")
+    yield _picture(plots.occupancy(solution))
+    yield _picture(plots.values(solution))
+
+
+def _prices(solution: Solution) -> Parts:
+    problem = solution._plan.problem
+    yield from solution_view.constraint_parts(solution)
+    if not problem.lines:
+        yield Paragraph("The model has no constraints, and so no shadow prices.")
+    work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * len(
+        problem.rows
+    ) ** 2
+    quick = work <= _FRONTIER_WORK and solution.lp_objective is None and not solution._plan.edited
+    for name in list(solution.model.constraints)[:3] if quick else ():
+        try:
+            yield _picture(plots.frontier(frontier(solution.model, name)))
+        except InputError:
+            continue  # a cap or a list of bounds has no frontier
+    yield from solution_view.breakdown_parts(solution)
+    if len(solution.breakdown) > 1:
+        yield _picture(plots.breakdown(solution))
+    if solution.model.kind == "production":
+        yield from analysis_view.comparison_parts(compare(solution))
+
+
+def _risk(simulated: Simulation) -> Parts:
+    yield from analysis_view.simulation_parts(simulated)
+    yield _picture(plots.distribution(simulated))
+
+
+def _verification(solution: Solution, verified: Verification | None) -> Parts:
+    yield from solution_view.headline_parts(solution)
+    if verified is None:
+        yield Paragraph("Rows were added in Pyomo, so there is no separate check by induction.")
+    else:
+        yield from analysis_view.verification_parts(verified)

@@ -1,0 +1,214 @@
+"""A model and a solution, for people."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, percent, spelt, table, words
+from mdp_lp.display.policy_view import WHOLE, policy_parts, randomised_parts
+from mdp_lp.model.base import Model
+from mdp_lp.model.constraint import RATIOS
+from mdp_lp.model.fleet import FleetModel
+from mdp_lp.model.production import COST_PARTS, ProductionModel
+from mdp_lp.model.table import TableModel
+from mdp_lp.model.validation import plain
+from mdp_lp.results.solution import Solution
+
+_METHODS = {
+    "lp": "the linear program",
+    "decomposition": "decomposition",
+    "dp": "dynamic programming",
+    "milp": "a mixed-integer program",
+}
+
+
+def figure_name(solution: Solution) -> str:
+    """Return what the objective is, such as "expected cost"."""
+    model, noun = solution.model, "cost" if solution._plan.problem.sign > 0 else "reward"
+    if model.discount < 1:
+        return f"expected discounted {noun}"
+    return f"expected {noun}" if model.periods else f"average {noun} per period"
+
+
+def solution_parts(solution: Solution) -> Parts:
+    yield from headline_parts(solution)
+    yield from whole_policy_parts(solution)
+    yield from breakdown_parts(solution)
+    yield from constraint_parts(solution)
+
+
+def headline_parts(solution: Solution) -> Parts:
+    periods = solution.model.periods
+    state = "Optimal" if solution.status == "optimal" else "Stopped early, not proved optimal"
+    span = f" over {periods} period{'s' * (periods > 1)}" if periods else ""
+    yield Paragraph(
+        f"{state}: {figure_name(solution)} {spelt(solution.objective, 9)}{span}.", "lead"
+    )
+    proof = f"No policy can beat {spelt(solution.bound, 9)}: a gap of {solution.gap:.1e}."
+    yield Paragraph(
+        f"Solved by {_METHODS[solution.method]} ({solution.method}) in {solution.seconds:.2g} s. {proof}",
+        "note",
+    )
+    if (relaxed := solution.lp_objective) is not None:
+        extra = abs(solution.objective - relaxed)
+        yield Paragraph(
+            f"One action a state costs {spelt(extra if extra > 1e-9 * abs(relaxed) else 0.0)} more "
+            f"than the LP's {spelt(relaxed, 9)}, which may randomise. There are no shadow prices."
+        )
+    for notice in solution._plan.notices:
+        yield Paragraph(f"Note: {notice}.", "note")
+
+
+def whole_policy_parts(solution: Solution) -> Parts:
+    plan = solution._plan
+    if plan.problem.is_fleet:
+        yield Heading("Machines")
+        machines = solution.machines
+        shares = {key: machines[key].map(percent) for key in machines if key.endswith("_share")}
+        yield from table(machines.assign(**shares), most=20, rest=WHOLE)
+    if len(plan.policies) > 3:
+        yield Paragraph(f"Each machine has its own policy: {WHOLE}.", "note")
+    for block, policy in plan if len(plan.policies) <= 3 else ():
+        names = ", ".join(member.name for member in block.members[:5]) + ", …" * (
+            len(block.members) > 5
+        )
+        yield Heading(f"Policy of {names}" if names else "Policy")
+        yield from policy_parts(block.process, policy)
+    if any(policy.mixed for policy in plan.policies):
+        yield Heading("Where the policy randomises")
+        yield from randomised_parts(solution.randomised)
+    if plan.problem.stationary and not plan.problem.is_fleet and solution.model.kind == "table":
+        yield from _value_parts(solution.values)
+
+
+def _value_parts(values: pd.DataFrame) -> Parts:
+    yield Heading("Values" if "gain" not in values else "Relative values")
+    if "gain" in values and not np.allclose(
+        values["gain"], values["gain"].iloc[0], rtol=1e-9, atol=0
+    ):
+        yield Paragraph(
+            "The long-run average depends on the starting state: see each state's gain."
+        )
+    else:
+        values = values.drop(columns="gain", errors="ignore")
+    yield from table(values.drop(columns="dual"), most=12, rest=WHOLE)
+
+
+def breakdown_parts(solution: Solution) -> Parts:
+    parts, totals = solution.breakdown, solution.totals
+    if len(parts) > 1:
+        yield Heading("Cost breakdown" if solution._plan.problem.sign > 0 else "Reward breakdown")
+        names = [words(name.removesuffix("_cost")) for name in parts]
+        yield from table(
+            pd.DataFrame(
+                {"part": [*names, "total"], "amount": [*parts.values(), solution.objective]}
+            )
+        )
+    others = {
+        k: v
+        for k, v in totals.items()
+        if k not in ("cost", "reward", "visits", *COST_PARTS) and v is not None
+    }
+    if others:
+        figures = [
+            f"{words(k)} {percent(v) if k in RATIOS else spelt(v, 4)}" for k, v in others.items()
+        ]
+        each = " per period" * (solution.model.periods is None and solution.model.discount == 1)
+        yield Paragraph(f"Expected{each}: {', '.join(figures)}.")
+
+
+def constraint_parts(solution: Solution) -> Parts:
+    rows = solution.constraints
+    if rows.empty:
+        return
+    yield Heading("Constraints")
+    shown = rows[["name", "period", "value", "min", "max", "slack", "shadow_price"]].copy()
+    shown["chance broken"] = [
+        "" if np.isnan(chance) else percent(chance) + " (simulated)" * (method != "exact")
+        for chance, method in zip(rows["chance_broken"], rows["chance_method"], strict=True)
+    ]
+    yield from table(shown, most=24, rest=WHOLE)
+    yield Bullets(constraint_sentences(solution))
+
+
+def constraint_sentences(solution: Solution) -> list[str]:
+    groups = list(solution.constraints.groupby("name", sort=False))
+    return [f"{name}: {_meaning(solution, rows)}" for name, rows in groups[:12]]
+
+
+def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
+    sign, figure = solution._plan.problem.sign, figure_name(solution)
+    row = rows.loc[rows["shadow_price"].abs().fillna(0).idxmax()]
+    if row["confidence"] == 1:
+        return "it holds in every run."
+    if not np.isnan(row["confidence"]):
+        kept = 1 - rows["chance_broken"].max()
+        price = abs(rows["confidence_price"].fillna(0).sum()) / 100
+        more = f" One point more of confidence costs {spelt(price, 4)}, at the margin." * bool(
+            price
+        )
+        return f"it holds in {percent(kept)} of runs, where {percent(row['confidence'])} was asked.{more}"
+
+    price, sentences = row["shadow_price"], []
+    if price == 0 or (not np.isnan(price) and abs(price) < 1e-12 * abs(solution.objective)):
+        sentences.append("it does not bind, so loosening it gains nothing.")
+    elif not np.isnan(price):
+        step, amount = (
+            ("percentage point", price / 100) if row["measure"] in RATIOS else ("unit", price)
+        )
+        when = "" if len(rows) == 1 else f" in period {row['period']}, where it matters most,"
+        verb = "lower" if price < 0 else "raise"
+        asks = "allowed" if sign * price < 0 else "required"
+        sentences.append(
+            f"one more {step} {asks}{when} would {verb} the {figure} by {spelt(abs(amount))}, at the margin."
+        )
+    if (chance := rows["chance_broken"].max()) > 1e-9:
+        how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
+        likeliest = "in its riskiest period " * (len(rows) > 1)
+        sentences.append(
+            f"It is kept on average only: {likeliest}{percent(chance)} of runs break it{how}."
+        )
+    return " ".join(sentences) or "it is kept."
+
+
+def model_parts(model: Model) -> Parts:
+    horizon = "an infinite horizon" if model.periods is None else f"{model.periods} periods"
+    yield Paragraph(
+        f"A {model.kind} model over {horizon}, with discount {spelt(model.discount)}.", "lead"
+    )
+    keys: dict[str, Any] = {}
+    if isinstance(model, ProductionModel):
+        keys = {
+            k: v
+            for k, v in plain(model).items()
+            if k not in ("kind", "horizon", "discount", "constraints")
+        }
+    elif isinstance(model, TableModel):
+        own = model.transitions
+        yield Paragraph(
+            f"It has {len(own.states):,} states, {len(own.actions):,} actions, and the measures {', '.join(own.measures)}."
+        )
+        keys = {"start": model.start, "terminal": model.terminal}
+    elif isinstance(model, FleetModel):
+        keys = {
+            name: {"kind": m.model.kind, "count": m.count, **m.set}
+            for name, m in model.machines.items()
+        }
+    keys |= {f"constraints.{name}": plain(own) for name, own in model.constraints.items()}
+    rows = [(name, _brief(value, top=True)) for name, value in keys.items() if value]
+    if rows:
+        yield from table(pd.DataFrame(rows, columns=["section", "keys"]))
+
+
+def _brief(value: Any, top: bool = False) -> str:
+    if isinstance(value, dict):
+        inner = ", ".join(
+            f"{key} = {_brief(own)}" for key, own in list(value.items())[:20]
+        ) + ", …" * (len(value) > 20)
+        return inner if top else f"{{{inner}}}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_brief, value[:6])) + ", …" * (len(value) > 6) + "]"
+    return getattr(value, "__name__", "function") if callable(value) else spelt(value)

@@ -1,0 +1,84 @@
+"""Documents and progress on a terminal."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from mdp_lp.control import Progress
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Part, Table
+
+
+def _text(text: str, style: str = "") -> Text:
+    """Users' labels are never markup, and never control the terminal."""
+    return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text), style)
+
+
+def show(parts: Iterable[Part]) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = max(console.width, 120)
+    for part in parts:
+        match part:
+            case Heading(text):
+                console.print()
+                console.print(_text(text, "bold underline"))
+            case Paragraph(text, style):
+                console.print(
+                    _text(text, {"lead": "bold", "note": "dim"}.get(style, "")),
+                    soft_wrap=not console.is_terminal,
+                )
+            case Bullets(items):
+                grid = RichTable.grid(padding=(0, 1))
+                for item in items:
+                    grid.add_row(" -", _text(item))
+                console.print(grid)
+            case Table():
+                if part.title:
+                    console.print()
+                    console.print(_text(part.title, "bold"))
+                console.print(_table(part))
+
+
+def _table(table: Table) -> RichTable:
+    shown = RichTable(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=len(table.groups) == 1)
+    rows, groups = table.rows, table.groups
+    if len(groups) == 1:
+        for name, numeric in zip(groups[0][1], table.numeric, strict=True):
+            shown.add_column(_text(name), justify="right" if numeric else "left", overflow="fold")
+        for row in rows:
+            shown.add_row(*map(_text, row))
+        return shown
+    # Each group is one column, with its own columns padded into line.
+    joined, first = [], 0
+    for title, names in groups:
+        cells = [names, *(row[first : first + len(names)] for row in rows)]
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+        head, *lines = (
+            " ".join(" " * (w - cell_len(c)) + c for c, w in zip(own, widths, strict=True))
+            for own in cells
+        )
+        shown.add_column(_text(f"{title}\n{head}"), justify="right", overflow="fold")
+        joined.append(lines)
+        first += len(names)
+    for line in zip(*joined, strict=True):
+        shown.add_row(*map(_text, line))
+    return shown
+
+
+@contextmanager
+def progress_line() -> Iterator[Progress | None]:
+    """Show what a long job is doing, on a terminal only."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield None
+        return
+    with console.status("working") as status:
+        yield lambda text: status.update(_text(text))

@@ -1,0 +1,30 @@
+"""The example models, copied out for a user to edit."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from mdp_lp.files.output import refuse_overwriting, require_suffix, staged
+from mdp_lp.files.shipped import example_path
+
+
+def copy_example(name: str, target: Path, force: bool) -> list[Path]:
+    """Write the example as `target`, with the files that it names beside it. Return them all."""
+    source = example_path(name)
+    require_suffix(target, ".toml")
+    text = source.read_text(encoding="utf-8")
+    files = {}
+    for named in dict.fromkeys(re.findall(r'(?m)^\w+ = "([\w-]+\.(?:csv|toml))"', text)):
+        # Each copy gets files of its own, so that editing one model never changes another.
+        stem = target.stem if named.endswith(".csv") else f"{target.stem}-{Path(named).stem}"
+        own = re.sub(r'["\\\x00-\x1f]', "_", stem) + Path(named).suffix
+        files[own] = (source.parent / named).read_text(encoding="utf-8")
+        text = text.replace(f'"{named}"', f'"{own}"')
+    files = {target.name: text} | files
+    paths = [target.with_name(own) for own in files]
+    refuse_overwriting(*paths, force=force)
+    with staged(target.parent) as scratch:
+        for own, content in files.items():
+            (scratch / own).write_text(content, encoding="utf-8")
+    return paths

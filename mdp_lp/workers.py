@@ -1,0 +1,58 @@
+"""Where parallel work runs: local processes, or a Dask cluster."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+
+import loky
+
+from mdp_lp.errors import InputError
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def core_count() -> int:
+    return int(loky.cpu_count())
+
+
+@contextmanager
+def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
+    """Give an executor on `jobs` local processes (by default one a core), or on a Dask scheduler."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs = {jobs}: give 1 or more")
+    if scheduler is not None:
+        with _dask(scheduler) as executor:
+            yield executor
+        return
+    # loky starts fresh processes, as HiGHS needs, and a script needs no __main__ guard for it.
+    pool = loky.ProcessPoolExecutor(jobs or core_count(), initializer=_prepare, env=_ONE_THREAD)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _prepare() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    from mdp_lp.lp.highs import use_one_thread
+
+    use_one_thread()
+
+
+@contextmanager
+def _dask(scheduler: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'a scheduler needs Dask: install the extra, as in pip install ".[dask]"'
+        ) from None
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answered at {scheduler}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
