@@ -129,10 +129,13 @@ def lp_plan(problem: Problem, control: Control, aided: bool = True) -> Plan:
     control.report("writing the LP")
     try:
         return solve_written(Layout(Written(problem, listings)), control, aided)
-    except InfeasibleError:
-        if Diagnosis(problem.model, control).feasible(bounds_of(problem.constraints)):
-            raise SolverError(
-                "HiGHS calls this LP infeasible, though a policy meets its constraints: its "
-                "figures span more than HiGHS can resolve. Use the method decomposition."
-            ) from None
-        raise InfeasibleError from None
+    except (InfeasibleError, SolverError) as error:
+        # The decomposition's proof of infeasibility does not rest on the solver's tolerances.
+        if not Diagnosis(problem.model, control).feasible(bounds_of(problem.constraints)):
+            raise InfeasibleError from None
+        if isinstance(error, SolverError):
+            raise
+        raise SolverError(
+            "HiGHS calls this LP infeasible, though a policy meets its constraints: its "
+            "figures span more than HiGHS can resolve. Use the method decomposition."
+        ) from None

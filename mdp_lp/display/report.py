@@ -119,9 +119,7 @@ def _first_steps(process: Process, policy: Policy, whose: str) -> Parts:
 
 def _policy(solution: Solution) -> Parts:
     yield _picture(plots.policy(solution))
-    yield from (
-        part for part in solution_view.whole_policy_parts(solution) if part != Heading("Policy")
-    )
+    yield from solution_view.whole_policy_parts(solution, "Action in each state")
     yield Heading("What following it leads to")
     yield _picture(plots.occupancy(solution))
     yield _picture(plots.values(solution))

@@ -62,7 +62,7 @@ def headline_parts(solution: Solution) -> Parts:
         yield Paragraph(f"Note: {notice}.", "note")
 
 
-def whole_policy_parts(solution: Solution) -> Parts:
+def whole_policy_parts(solution: Solution, heading: str = "Policy") -> Parts:
     plan = solution._plan
     if plan.problem.is_fleet:
         yield Heading("Machines")
@@ -75,7 +75,7 @@ def whole_policy_parts(solution: Solution) -> Parts:
         names = ", ".join(member.name for member in block.members[:5]) + ", …" * (
             len(block.members) > 5
         )
-        yield Heading(f"Policy of {names}" if names else "Policy")
+        yield Heading(f"{heading} of {names}" if names else heading)
         yield from policy_parts(block.process, policy)
     if any(policy.mixed for policy in plan.policies):
         yield Heading("Where the policy randomises")

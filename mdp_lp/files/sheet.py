@@ -10,7 +10,7 @@ from datetime import date
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from mdp_lp.files.grid import Grid, read_grid
 from mdp_lp.files.numbers import decimal_marks, parse_number
 from mdp_lp.model.headings import heading_key, heading_name
 
-Source = str | PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 # What a spreadsheet would run as a formula, with any apostrophes that already guard it.
 FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?$)[=+\-@\t\r]")

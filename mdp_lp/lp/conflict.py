@@ -106,6 +106,8 @@ class Diagnosis:
                 else self.tightest(bound, others)
             )
         except (InfeasibleError, TooLargeError):
+            if constraint.confidence and side == "max" and constraint.min is not None:
+                return self._conflict(Bound(bound.scoped, "min"), others)
             return Conflict(bound.scoped.name, side, None, "no other bound alone would do")
         when = ""
         if confidence := constraint.confidence:

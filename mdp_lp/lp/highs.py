@@ -157,13 +157,15 @@ class Highs:
         # Cold dual simplex is many times slower on these LPs than the interior point method.
         first = "choose" if self._integer else "simplex" if self._has_basis else "ipx"
         status, stopped = self._run(first, control)
-        doubtful = status not in (_Status.kOptimal, _Status.kInfeasible) or first == "ipx"
-        if status != _Status.kOptimal and doubtful and not (stopped or self._integer):
-            # Presolve can call a badly scaled LP infeasible, and a poor basis can stall simplex.
+        # Presolve can call a badly scaled LP infeasible, and simplex can stall on an infeasible one.
+        for solver, presolve in () if self._integer else (("simplex", "off"), ("ipx", "on")):
+            confirmed = status == _Status.kInfeasible and (first, solver) != ("ipx", "simplex")
+            if status == _Status.kOptimal or confirmed or stopped:
+                break
             self._highs.clearSolver()
-            self._set("presolve", "off")
+            self._set("presolve", presolve)
             self._set("simplex_strategy", 1)
-            status, stopped = self._run("simplex", control)
+            status, stopped = self._run(solver, control)
         info = self._highs.getInfo()
         usable = self._integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
         if stopped and not usable:

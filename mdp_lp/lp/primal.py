@@ -22,7 +22,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from mdp_lp.lp.terms import Key, Listing, Sums, as_array, weighted_sum
+from mdp_lp.lp.terms import Key, Listing, Sums, as_array, joined, weighted_sum
 from mdp_lp.process.problem import Problem, Row
 
 
@@ -38,11 +38,11 @@ def build_primal(problem: Problem, listings: Sequence[Listing]) -> Any:
 
         @model.Objective(sense=pyo.minimize if problem.sign > 0 else pyo.maximize)
         def objective(model: Any) -> Any:
-            return sum(weighted_sum(problem.sign * own.cost, x) for own, x in machines)
+            return joined(weighted_sum(problem.sign * own.cost, x) for own, x in machines)
 
         def total(row: Row) -> Any:
             counted = [(own, x) for own, x in machines if row.line in own.block.lines]
-            return pyo.quicksum(weighted_sum(own.row(row), x) for own, x in counted)
+            return joined(weighted_sum(own.row(row), x) for own, x in counted)
 
         maxima, minima = side_rows(problem)
 

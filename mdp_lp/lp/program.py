@@ -11,7 +11,7 @@ from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InfeasibleError, InputError, Interrupted, LimitError
 from mdp_lp.lp.conflict import Diagnosis, written_conflicts
 from mdp_lp.lp.direct import solve_written
-from mdp_lp.lp.terms import as_array, weighted_sum
+from mdp_lp.lp.terms import as_array, joined, weighted_sum
 from mdp_lp.lp.written import Layout, Written, listings_of
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
@@ -53,12 +53,12 @@ class LinearProgram:
                 f"{measure} is a ratio of two totals: state it as a model's constraint"
             )
         model = self._written.problem.model
-        keys = {"measure": measure, "max": 0, "where": where or {}}
+        keys: dict[str, Any] = {"measure": measure, "max": 0, "where": where or {}}
         keys["periods"] = None if periods is None else list(periods)
         constraint = model.with_changes({"constraints": {"total": keys}}).constraints["total"]
         stages = {period - 1 for period in constraint.periods or range(1, (model.periods or 1) + 1)}
         (quantity,) = Line(Scoped("total", constraint), None, (), None, None).quantities
-        total = 0
+        sums = []
         for block, listing in zip(self._written.blocks, self._written.listings, strict=True):
             first = listing.block.members[0]
             if isinstance(model, FleetModel) and not counts_towards(
@@ -68,8 +68,8 @@ class LinearProgram:
             amounts = listing.each(
                 lambda m: m.measure(quantity) if m.t in stages else np.zeros(len(m))
             )
-            total += weighted_sum(listing.block.count * amounts, as_array(block.occupancy))
-        return total
+            sums.append(weighted_sum(listing.block.count * amounts, as_array(block.occupancy)))
+        return joined(sums)
 
     def solve(self, time_limit: float | None = None, progress: Progress | None = None) -> Solution:
         """Solve the LP as it now stands. Rows that you added are listed in `constraints`."""
@@ -92,7 +92,7 @@ class LinearProgram:
         return finish(self._written.problem.model, "lp", control, run)
 
 
-def problem_of(model: Model, control: Control, method: str, **options: bool) -> Problem:
+def problem_of(model: Model, control: Control, method: str, **options: Any) -> Problem:
     """Return the model as a problem. A sure cap can already show that it is infeasible."""
     if not isinstance(model, Model):
         raise InputError(f"give a model, not {type(model).__name__}: read a file with mdp_lp.load")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,11 @@ def weighted_sum(weights: Floats, variables: Any) -> Any:
     used = np.flatnonzero(weights)
     terms = zip(weights[used].tolist(), variables[used], strict=True)
     return LinearExpression(list(map(MonomialTermExpression, terms)))
+
+
+def joined(sums: Iterable[Any]) -> Any:
+    """Add weighted sums. A sum of nothing stays an expression, which Pyomo accepts in a row."""
+    return LinearExpression([term for own in sums for term in own.args])
 
 
 def as_array(variables: Any) -> Any:

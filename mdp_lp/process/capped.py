@@ -46,11 +46,13 @@ class CappedProcess(Process):
         self.caps = caps
         self.measures, self.cost_parts = base.measures, base.cost_parts
         self.action_dtype, self.maximises = base.action_dtype, base.maximises
-        self.meters = {cap.name: self._meter(cap) for cap in caps if not cap.each_period}
-        self._shape = tuple(len(meter.used) for meter in self.meters.values())
-        self.level_count = math.prod(self._shape)
-        self.state_count = base.state_count * self.level_count
-        self._check_size()
+        # The first periods alone may already make too many states, which is quick to find.
+        for stages in (min(self.stages, 3), self.stages):
+            self.meters = {c.name: self._meter(c, stages) for c in caps if not c.each_period}
+            self._shape = tuple(len(meter.used) for meter in self.meters.values())
+            self.level_count = math.prod(self._shape)
+            self.state_count = base.state_count * self.level_count
+            self._check_size(stages)
         self.terminal = np.repeat(base.terminal, self.level_count)
         self.start = np.zeros(self.state_count)
         first = self.levels(0)
@@ -60,12 +62,12 @@ class CappedProcess(Process):
             raise InfeasibleError
         self.start[first[0] :: self.level_count] = base.start
 
-    def _meter(self, cap: Cap) -> Meter:
-        amounts = [np.unique(cap.added(self.base.options(t))) for t in range(self.stages)]
+    def _meter(self, cap: Cap, stages: int) -> Meter:
+        amounts = [np.unique(cap.added(self.base.options(t))) for t in range(stages)]
         return Meter(cap.name, amounts, *next(iter(cap.bounds.values())))
 
-    def _check_size(self) -> None:
-        options = sum(len(self.base.options(t)) for t in range(self.stages))
+    def _check_size(self, sampled: int) -> None:
+        options = sum(len(self.base.options(t)) for t in range(sampled)) * self.stages // sampled
         for what, count, most in (
             ("period-states", self.stages * self.state_count, limits.CAPPED_PERIOD_STATES),
             ("choices", options * self.level_count, limits.CAPPED_CHOICES),
@@ -74,8 +76,8 @@ class CappedProcess(Process):
             if count > most:
                 raise TooLargeError(
                     f"constraints.{self.caps[0].name}: carrying {self.level_count:,} amounts used "
-                    f"in the state makes {count:,} {what}, and the limit is {most:,}. Round the "
-                    "costs to a coarser step, or drop confidence to bound the expectation"
+                    f"in the state makes {count:,} {what} or more, and the limit is {most:,}. "
+                    "Round the costs to a coarser step, or drop confidence to bound the mean"
                 )
 
     def levels(self, t: int) -> Ints:

@@ -1,0 +1,342 @@
+import itertools
+
+import numpy as np
+import pytest
+from oracle import Literal
+from pytest import approx
+from support import (
+    BUDGET,
+    LP_METHODS,
+    baseline,
+    benchmark,
+    binding_rows,
+    extra_actions,
+    frame,
+    limited,
+    random_frame,
+    random_production,
+    reference,
+)
+
+import mdp_lp
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+@pytest.mark.parametrize("case", reference("constrained.json"), ids=lambda case: case["name"])
+def test_reference_cases(case, method):
+    model = baseline(case["changes"])
+    if case.get("status") == "infeasible":
+        with pytest.raises(
+            mdp_lp.InfeasibleError, match=r"service: the fill rate can be at most 0\.8659"
+        ):
+            mdp_lp.solve(model, method)
+        return
+    solution = mdp_lp.solve(model, method, deterministic=case.get("deterministic", False))
+    assert solution.objective == approx(
+        case["objective"], abs=1e-6 if "deterministic" in case else 2e-8
+    )
+    assert solution.gap <= 1e-7
+    prices = solution.constraints.set_index("name")["shadow_price"]
+    for name, price in case.get("shadow_prices", {}).items():
+        assert prices[name] == approx(price, rel=2e-6)
+    assert extra_actions(solution) <= binding_rows(solution)
+    assert mdp_lp.verify(solution).agrees
+
+
+def own_measure(t, i, j, a, b, k):
+    return (k - 1) ** 2 + t * a
+
+
+def random_constraints(model, seed):
+    """Bounds near what the free optimum uses, so that most bind and a few cannot be met."""
+    rng, constraints = np.random.default_rng(seed), {}
+    totals = mdp_lp.solve(model, "dp").totals
+    measures = [
+        *(name for name, total in totals.items() if total and name != "visits"),
+        own_measure,
+    ]
+    for number in range(rng.integers(1, 4)):
+        measure = measures[rng.integers(len(measures))]
+        keys, level = {"measure": measure}, totals.get(measure, 2 * model.horizon)
+        ratio = measure in ("fill_rate", "outgoing_defect_rate")
+        if rng.random() < 0.3:
+            keys["each_period"], level = True, level / (1 if ratio else model.horizon)
+        if rng.random() < 0.3:
+            keys["periods"] = sorted({1, model.horizon})
+        if rng.random() < 0.4:
+            options = [("inventory", [0, 1]), ("machine", [0]), ("maintenance", ["none", "renew"])]
+            keys["where"] = dict(options[n] for n in rng.permutation(3)[: rng.integers(1, 3)])
+        side = "min" if measure == "fill_rate" or rng.random() < 0.25 else "max"
+        keys[side] = min(level * (1.03 if side == "min" else 0.85), 1 if ratio else np.inf)
+        if not ratio and rng.random() < 0.2:
+            keys["min"] = keys["max"] = keys[side]
+        constraints[f"c{number}"] = keys
+    return model.with_changes({"constraints": constraints})
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_constraints_agree_with_the_literal_lp(seed):
+    model = random_constraints(random_production(seed), seed)
+    literal = Literal(model)
+    optimum = literal.solve()
+    for method in LP_METHODS:
+        if optimum is None:
+            with pytest.raises(mdp_lp.InfeasibleError) as refusal:
+                mdp_lp.solve(model, method)
+            named = {c.name: model.constraints[c.name] for c in refusal.value.conflicts}
+            assert Literal(model.with_changes({"constraints": named})).solve() is None
+            continue
+        solution = mdp_lp.solve(model, method)
+        assert solution.objective == approx(optimum, rel=1e-7)
+        assert literal.follow(solution.policy)[0] == approx(optimum, rel=1e-7)
+        assert not (solution.constraints["slack"] < -1e-7).any()
+        assert (
+            extra_actions(solution)
+            <= binding_rows(solution) + solution.constraints["value"].isna().sum()
+        )
+        assert mdp_lp.verify(solution).agrees
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+@pytest.mark.parametrize(
+    ("example", "key"),
+    [
+        ("budget", "budget.max"),
+        ("service", "service.min"),
+        ("quality", "quality.max"),
+        ("reliability", "failed.max"),
+        ("machine-repair", "time_in_repair.max"),
+    ],
+)
+def test_shadow_prices_match_finite_differences(example, key, method):
+    model, (name, side) = mdp_lp.example(example), key.split(".")
+    bound = getattr(model.constraints[name], side)
+    low, high = (
+        mdp_lp.solve(model.with_changes({f"constraints.{key}": bound + d}), method).objective
+        for d in (-1e-5, 1e-5)
+    )
+    price = mdp_lp.solve(model, method).constraints.set_index("name")["shadow_price"][name]
+    assert price == approx((high - low) / 2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+def test_the_price_of_a_zero_budget_is_the_worth_of_the_first_unit(method):
+    none, little = (Literal(limited(measure="maintenance_cost", max=b)).solve() for b in (0, 0.01))
+    solution = mdp_lp.solve(limited(measure="maintenance_cost", max=0), method)
+    assert solution.constraints["shadow_price"][0] == approx((little - none) / 0.01)
+
+
+def test_each_period_has_its_own_bound_and_price():
+    def model(second):
+        return limited(
+            measure="maintenance_cost", each_period=True, periods=[3, 2], max=[0.5, second]
+        )
+
+    rows = mdp_lp.solve(model(0.2)).constraints
+    assert rows[["period", "max"]].values.tolist() == [[3, 0.5], [2, 0.2]]
+    difference = (Literal(model(0.201)).solve() - Literal(model(0.2)).solve()) / 0.001
+    assert rows["shadow_price"][1] == approx(difference)
+
+
+@pytest.mark.parametrize("name", ["classroom", "month", "half-year", "year"])
+def test_per_period_benchmark_optima(name):
+    case = reference("benchmark-optima.json")[name]["each_period"]
+    solution = mdp_lp.solve(
+        benchmark(
+            name, {"constraints.budget.each_period": True, "constraints.budget.max": case["max"]}
+        )
+    )
+    assert solution.objective == approx(case["objective"], rel=2e-7)
+    assert solution.gap <= 1e-7
+    assert extra_actions(solution) <= binding_rows(solution)
+
+
+def test_a_conflict_names_only_its_constraints_and_their_nearest_bounds():
+    constraints = {
+        "harmless": {"measure": "maintenance_cost", "max": 5},
+        "output": {"measure": "units_produced", "max": 10},
+        "service": {"measure": "fill_rate", "min": 0.8},
+    }
+    with pytest.raises(mdp_lp.InfeasibleError) as refusal:
+        mdp_lp.solve(baseline({"constraints": constraints}))
+    assert [conflict.name for conflict in refusal.value.conflicts] == ["output", "service"]
+    for conflict in refusal.value.conflicts:
+        outwards = 1e-3 if conflict.side == "max" else -1e-3
+        for move, feasible in ((outwards, True), (-outwards, False)):
+            key = f"constraints.{conflict.name}.{conflict.side}"
+            moved = baseline({"constraints": constraints, key: conflict.nearest + move})
+            assert (Literal(moved).solve() is not None) == feasible
+
+
+@pytest.mark.parametrize(
+    ("keys", "advice"),
+    [
+        ({"measure": "visits", "where": {"machine": [2]}, "periods": [1], "min": 0.5}, "at most 0"),
+        ({"measure": "maintenance_cost", "max": -1}, "no lower than 0"),
+        ({"measure": "maintenance_cost", "min": 13, "confidence": 1}, "at most 12 in every run"),
+        (
+            {"measure": "setups", "each_period": True, "min": [0, 1.5, 0, 0]},
+            "loosen every period's min by 0.5",
+        ),
+        (
+            {"measure": "maintenance_cost", "where": {"maintenance": ["none"]}, "min": 1},
+            "at most 0",
+        ),
+    ],
+)
+@pytest.mark.parametrize("method", LP_METHODS)
+def test_the_nearest_bound_is_given(keys, advice, method):
+    with pytest.raises(mdp_lp.InfeasibleError, match=f"limit: .*{advice}"):
+        mdp_lp.solve(limited(**keys), method)
+
+
+def test_the_chance_of_overspending_is_exact_for_a_small_model():
+    model = mdp_lp.load(BUDGET)
+    solution = mdp_lp.solve(model)
+    ends = Literal(model).follow(solution.policy, "maintenance_cost")[2]
+    row = solution.constraints.iloc[0]
+    assert row["chance_method"] == "exact"
+    assert row["chance_broken"] == approx(sum(p for spent, p in ends.items() if spent > 1))
+
+
+def test_a_dear_chance_is_simulated_and_labelled(monkeypatch):
+    exact = mdp_lp.solve(mdp_lp.load(BUDGET)).constraints["chance_broken"][0]
+    monkeypatch.setattr("mdp_lp.results.risk._EXACT_WORK", 0)
+    row = mdp_lp.solve(mdp_lp.load(BUDGET)).constraints.iloc[0]
+    assert row["chance_method"] == "simulated, 10,000 runs"
+    assert row["chance_broken"] == approx(exact, abs=0.02)
+
+
+@pytest.mark.parametrize("confidence", [1, 0.8])
+@pytest.mark.parametrize("seed", range(12))
+def test_caps_hold_on_every_path_or_as_often_as_asked(seed, confidence):
+    measure = ("maintenance_cost", "units_inspected", "production_cost", "setups")[seed % 4]
+    free = random_production(seed, horizon=3)
+    cap = round(0.8 * mdp_lp.solve(free, "dp").totals[measure], 1)
+    model = free.with_changes(
+        {"constraints.cap": {"measure": measure, "max": cap, "confidence": confidence}}
+    )
+    lp, decomposition = (mdp_lp.solve(model, method) for method in LP_METHODS)
+    assert lp.objective == approx(decomposition.objective, rel=1e-8)
+    for solution in (lp, decomposition):
+        objective, _, ends = Literal(model).follow(solution.policy, measure)
+        over = sum(p for used, p in ends.items() if used > cap)
+        assert objective == approx(solution.objective)
+        assert over == 0 if confidence == 1 else over <= 0.2 + 1e-8
+        assert solution.constraints["chance_broken"][0] == approx(over, abs=1e-9)
+        assert "cap_used" in solution.values
+
+
+def test_a_sure_minimum_steers_clear_of_dead_ends():
+    keys = {"measure": "units_produced", "min": 9, "max": 12, "confidence": 1}
+    model = limited(
+        {"demand": {"distribution": "empirical", "probabilities": [0, 0.1, 0, 0, 0.9]}}, **keys
+    )
+    lp, decomposition = (mdp_lp.solve(model, method) for method in LP_METHODS)
+    assert lp.objective == approx(decomposition.objective)
+    assert set(Literal(model).follow(lp.policy, "units_produced")[2]) <= {9, 10, 11, 12}
+    with pytest.raises(mdp_lp.InfeasibleError, match="at most 9 in every run"):
+        mdp_lp.solve(model.with_changes({"constraints.limit.min": 10}))  # 6, then 1 a period
+
+
+def test_amounts_are_added_exactly():
+    rows = [
+        ("a", "pay", "b", 1, 0, 0.1),
+        ("b", "pay", "c", 1, 0, 0.2),
+        ("b", "skip", "c", 1, 5, 0),
+        ("c", "end", "c", 1, 0, 0),
+    ]
+
+    def cost(cap):
+        keys = {"measure": "spend", "max": cap, "confidence": 1}
+        table = frame(*rows, extra=["spend"])
+        return mdp_lp.solve(
+            mdp_lp.from_frame(table, horizon=2, start={"a": 1}, constraints={"cap": keys})
+        ).objective
+
+    assert (cost(0.3), cost(0.299999999)) == (0, 5)
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+def test_a_sure_cap_in_each_period_is_a_batch_limit(method):
+    capped = limited(measure="units_produced", max=4, each_period=True, confidence=1)
+    assert mdp_lp.solve(capped, method).objective == approx(
+        Literal(baseline({"production.max_batch": 4})).solve()
+    )
+
+
+def test_two_caps_stand_beside_an_expected_constraint():
+    model = mdp_lp.example("hard-budget").with_changes(
+        {
+            "constraints.runs": {"measure": "setups", "max": 3, "confidence": 0.7},
+            "constraints.hours": {"measure": "units_inspected", "max": 0.2},
+        }
+    )
+    lp, decomposition = (mdp_lp.solve(model, method) for method in LP_METHODS)
+    assert lp.objective == approx(decomposition.objective, rel=1e-8)
+    assert {"budget_used", "runs_used"} <= set(lp.policy)
+    drawn = mdp_lp.simulate(decomposition, 20_000).constraints.set_index("name")
+    assert drawn.loc["budget", "highest"] <= 2
+    assert drawn.loc["runs", "chance_broken"] == approx(0.3, abs=0.015)
+    assert drawn.loc["hours", "mean"] == approx(0.2, abs=0.03)
+
+
+def test_confidence_is_refused_where_it_cannot_be_carried():
+    with pytest.raises(mdp_lp.InputError, match="units_short is left to chance"):
+        limited(measure="units_short", max=3, confidence=1)
+    with pytest.raises(mdp_lp.TooLargeError, match="constraints.budget.*limit"):
+        mdp_lp.solve(benchmark("plant", {"constraints.budget.confidence": 1}))
+
+
+def test_one_action_a_state_may_inspect_part_of_a_batch():
+    model = limited({"horizon": 1, "quality.defect_cost": 14}, measure="units_inspected", max=2.5)
+    literal = Literal(model)
+    steps = [
+        (literal.step(1, 0, 0, *action)[0]["cost"], action)
+        for action in literal.actions(0)
+        if action[2] <= 2.5
+    ]
+    solution = mdp_lp.solve(model, deterministic=True)
+    assert min(steps)[1][2] == 2
+    assert solution.objective == approx(min(steps)[0])
+    assert solution.lp_objective == approx(literal.solve())
+    assert solution.constraints["shadow_price"].isna().all()
+
+
+@pytest.mark.parametrize(("horizon", "discount"), [(2, 1), ("infinite", 0.8)])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_milp_agrees_with_trying_every_policy(seed, horizon, discount):
+    table = random_frame(seed, states=3, actions=3)
+    pairs = {key: rows for key, rows in table.groupby(["state", "action"])}
+    states = sorted(set(table["state"]))
+    choices = list(itertools.product(*([a for s, a in pairs if s == state] for state in states)))
+
+    def chain(choice):
+        rows = [pairs[key] for key in zip(states, choice, strict=True)]
+        moves = [
+            r.set_index("next_state")["probability"].reindex(states, fill_value=0) for r in rows
+        ]
+        return np.array(moves), np.array([r["probability"] @ r[["cost", "fuel"]] for r in rows])
+
+    chains, start = [chain(choice) for choice in choices], np.full(3, 1 / 3)
+    if horizon == 2:
+        outcomes = np.array([start @ (c + p @ later) for p, c in chains for _, later in chains])
+    else:
+        outcomes = np.array(
+            [start @ np.linalg.solve(np.eye(3) - discount * p, c) for p, c in chains]
+        )
+    limit = (outcomes[:, 1].min() + outcomes[outcomes[:, 0].argmin(), 1]) / 2 + 1e-6
+    keys = {
+        "horizon": horizon,
+        "discount": discount,
+        "constraints": {"fuel": {"measure": "fuel", "max": limit}},
+    }
+    solution = mdp_lp.solve(mdp_lp.from_frame(table, **keys), deterministic=True)
+    assert solution.objective == approx(outcomes[outcomes[:, 1] <= limit, 0].min())
+    assert extra_actions(solution) == 0
+
+
+def test_a_bound_that_only_a_lottery_meets_is_infeasible_with_one_action():
+    model = limited({"horizon": 1}, measure="setups", min=0.5, max=0.5)
+    with pytest.raises(mdp_lp.InfeasibleError, match="only by a policy that randomises"):
+        mdp_lp.solve(model, deterministic=True)
