@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 Columns = dict[str, NDArray[Any]]
@@ -19,6 +19,11 @@ TIE = 1e-11
 def tie_ceiling(best: Floats, scale: Floats | float = 0.0) -> Floats:
     """Return the largest value that still ties with `best`."""
     return best + TIE * (np.abs(best) + scale)
+
+
+def summed_by(group: Ints, amounts: Floats, count: int = 0) -> Floats:
+    """Return the sum of the amounts in each numbered group."""
+    return np.bincount(group, amounts, count).astype(float, copy=False)
 
 
 class Groups:

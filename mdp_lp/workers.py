@@ -20,7 +20,7 @@ def core_count() -> int:
 
 @contextmanager
 def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
-    """Give an executor on `jobs` local processes (by default one a core), or on a Dask scheduler."""
+    """Give an executor on `jobs` local processes (one a core by default), or on Dask."""
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs = {jobs}: give 1 or more")
     if scheduler is not None:

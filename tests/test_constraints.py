@@ -307,7 +307,7 @@ def test_one_action_a_state_may_inspect_part_of_a_batch():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_milp_agrees_with_trying_every_policy(seed, horizon, discount):
     table = random_frame(seed, states=3, actions=3)
-    pairs = {key: rows for key, rows in table.groupby(["state", "action"])}
+    pairs = dict(list(table.groupby(["state", "action"])))
     states = sorted(set(table["state"]))
     choices = list(itertools.product(*([a for s, a in pairs if s == state] for state in states)))
 

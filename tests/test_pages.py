@@ -74,7 +74,8 @@ PROBE = """<iframe src="{name}" width="{width}" onload="
 const page = this.contentDocument;
 document.body.textContent = JSON.stringify({{
   broken: [...page.images].filter(image => !image.naturalWidth).length, images: page.images.length,
-  scripts: page.scripts.length, overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+  scripts: page.scripts.length,
+  overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
   text: page.body.innerText.replace(/[<>&]/g, '_')}})"></iframe>"""
 
 
@@ -90,7 +91,10 @@ document.body.textContent = JSON.stringify({{
 def test_a_report_in_a_browser(tmp_path, model, width, said):
     mdp_lp.report(model(), tmp_path / "r.html")
     (tmp_path / "probe.html").write_text(PROBE.format(name="r.html", width=width))
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    )
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         "chromium",

@@ -14,7 +14,10 @@ import mdp_lp
 from mdp_lp.files.sheet import read_sheet
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdp_lp.Notice")
-CLEAN = "state,action,next_state,probability,cost\nusé,007,usé,0.25,1234.5\nusé,007,NA,0.75,-2\nNA,1.0,usé,1,0\n"
+CLEAN = (
+    "state,action,next_state,probability,cost\nusé,007,usé,0.25,1234.5\nusé,007,NA,0.75,-2\n"
+    "NA,1.0,usé,1,0\n"
+)
 EUROPEAN = (
     CLEAN.replace(",", ";")
     .replace("0.25", "0,25")
@@ -43,6 +46,7 @@ def load_table(folder, data, name="t.csv", **keys):
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
+        CLEAN.replace("é", "e\u0301", 1).replace("007", "007\xa0", 1),
         CLEAN.replace(",", " , "),
         CLEAN.replace("\n", ",,\n"),
         EUROPEAN,
@@ -162,10 +166,10 @@ def test_day_and_month_are_never_guessed():
         dates("01/02/2024")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "gbk"])
 def test_a_model_file_from_a_windows_editor_loads(tmp_path, encoding):
     (tmp_path / "m.toml").write_bytes(
-        ("# Coût\n" + BUDGET.read_text()).replace("\n", "\r\n").encode(encoding)
+        ("# café, éééé\n" + BUDGET.read_text()).replace("\n", "\r\n").encode(encoding)
     )
     assert mdp_lp.load(tmp_path / "m.toml") == mdp_lp.load(BUDGET)
 
@@ -216,7 +220,10 @@ def damaged(data, text):
 
 
 DEMAND = "date,demand\n2024-01-15,3\n2024-02-15,0\n2024-03-15,7\n2024-04-15,2\n"
-LOG = "machine,period,condition,maintenance,produced\nA,1,0,,1\nA,2,1,none,1\nA,3,2,repair,1\nA,4,1,replace,0\nA,5,0,,1\n"
+LOG = (
+    "machine,period,condition,maintenance,produced\nA,1,0,,1\nA,2,1,none,1\nA,3,2,repair,1\n"
+    "A,4,1,replace,0\nA,5,0,,1\n"
+)
 READERS = {
     "model": (BUDGET.read_text(), lambda path: mdp_lp.load(path).horizon),
     "transitions": (

@@ -54,7 +54,8 @@ def test_methods_agree_with_the_literal_lp_and_the_policy_earns_the_objective(se
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_exact_tie_goes_to_the_least_action(method):
-    # At t = 4, (2, 1): repair costs 1.8 + 4·7·0.05, and inspecting costs 4·(0.5 + 0.3). Both are 3.2.
+    # At t = 4, (2, 1): repair costs 1.8 + 4·7·0.05, and inspecting costs 4·(0.5 + 0.3). Both are
+    # 3.2.
     policy = mdp_lp.solve(baseline(), method).policy.set_index(["period", "inventory", "machine"])
     assert policy.loc[(4, 2, 1), ["maintenance", "produce", "inspect"]].tolist() == ["none", 4, 4]
 

@@ -322,9 +322,12 @@ def test_actions_and_states_may_differ_by_period(method):
 @pytest.mark.parametrize("chance", [1e-10, 1e-13])
 def test_a_tiny_chance_of_a_huge_loss_is_counted_or_refused(chance):
     table = frame(
-        ("s", "risk", "ruin", chance, -1), ("s", "risk", "safe", 1 - chance, -1), ("s", "pass", "safe", 1, 0),
-        ("ruin", "pay", "safe", 1, 100 / chance), ("safe", "rest", "safe", 1, 0),
-    )  # fmt: skip
+        ("s", ("risk"), "ruin", chance, -1),
+        ("s", "risk", "safe", 1 - chance, -1),
+        ("s", "pass", "safe", 1, 0),
+        ("ruin", "pay", "safe", 1, 100 / chance),
+        ("safe", "rest", "safe", 1, 0),
+    )
     model = mdp_lp.from_frame(table, horizon=2, start={"s": 1})
     assert mdp_lp.solve(model).objective == 0
     solution = mdp_lp.solve(model, "lp")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ from mdp_lp.results.solution import Solution
 
 
 def compare(subject: Model | Solution) -> pd.DataFrame:
-    """Return a row for each way to plan: its `objective`, `extra_cost` and whether it is `feasible`.
+    """Return a row for each way to plan: its `objective`, `extra_cost` and `feasible`.
 
     "run to failure" maintains only in the worst condition, and then fully, with the best
     production and inspection for that. "planned separately" plans maintenance as if the mean
@@ -53,12 +54,10 @@ def compare(subject: Model | Solution) -> pd.DataFrame:
         plan = Plan(problem, policies)
         rows.append((name, plan.cost, bool(constraint_use(plan)["kept"].all())))
     if problem.constraints:
-        try:
+        with suppress(InfeasibleError):
             rows.insert(
                 1, ("together, within the constraints", solution_of(subject).objective, True)
             )
-        except InfeasibleError:
-            pass
     table = pd.DataFrame(rows, columns=["plan", "objective", "feasible"])
     table.insert(2, "extra_cost", table["objective"] - table["objective"][0])
     return table

@@ -34,7 +34,7 @@ from mdp_lp.results.solution import Solution
 
 
 class _Options(NamedTuple):
-    """Each machine's actions worth considering, best first. A missing one has an infinite regret."""
+    """Each machine's actions worth considering, best first. A missing one has infinite regret."""
 
     action: Ints  # [machine, option]
     regret: Floats  # [machine, option]
@@ -154,7 +154,7 @@ class Dispatcher:
         own = _undominated(
             np.searchsorted(distinct, moves.state), moves.action, values[0, wanted], usage
         )
-        return _Options(*(table[place] for table in own))
+        return _Options._make(table[place] for table in own)
 
     def assign(self, t: int, options: _Options) -> Ints:
         """Return which option each machine takes."""

@@ -39,7 +39,7 @@ _ALMOST_SURE = 1 - 2**-53
 class Evaluation:
     """`loss` is how much worse the objective is than `optimum`; both are None if none is feasible.
 
-    `mistakes` counts the given actions that are not optimal, and `cells` lists those that lose most.
+    `mistakes` counts the given actions that are not optimal, and `cells` lists the worst.
     """
 
     objective: float

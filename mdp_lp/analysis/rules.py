@@ -38,7 +38,8 @@ def rules(process: ProductionProcess, actions: Ints) -> list[str]:
     """Return sentences that give one period's action in every state where it does something."""
     a, b, k = (part.reshape(process.levels, -1) for part in process.decode(actions))
     stock = np.arange(process.levels)[:, None]
-    # At the batch limit the batch is what stays the same from one stock to the next, not the target.
+    # At the batch limit the batch is what stays the same from one stock to the next, not the
+    # target.
     at_limit = (b == process.max_batch) & (process.max_batch < process.levels - 1)
     target = np.where(b == 0, 0, np.where(at_limit, -b, stock + b))
     keys = np.stack([a, target, np.where((k == b) & (b > 0), -1, k)], axis=-1)

@@ -32,7 +32,7 @@ HOLDS, NOT_MET, FAILS = "holds", "conditions not met", "fails"
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`properties` gives each one's `verdict` and first failing cell; `rules` the policy in words."""
+    """`properties` has each `verdict` and first failing cell, and `rules` the policy in words."""
 
     properties: pd.DataFrame
     rules: pd.DataFrame
@@ -48,7 +48,7 @@ class _Finding(NamedTuple):
 
 
 class _Period:
-    """One period's optimal actions as [stock, condition] grids, and the test of any other action."""
+    """One period's optimal actions as [stock, condition] grids, and the test of any other."""
 
     def __init__(
         self, process: ProductionProcess, t: int, actions: Ints, following: Floats, weights: Weights
@@ -70,8 +70,7 @@ class _Period:
         return self.value(state, a, b, k) <= (self.least + self.tolerance)[state]
 
     def is_optimal(self, state: Ints, a: Any, b: Any) -> Flags:
-        found: Flags = self.attains(state, a, b, np.multiply.outer([0, 1], b)).any(axis=0)
-        return found
+        return np.asarray(self.attains(state, a, b, np.multiply.outer([0, 1], b)).any(axis=0))
 
 
 def _lemma_1(p: _Period) -> _Finding:
@@ -208,7 +207,10 @@ def _failure_rate(process: ProductionProcess) -> dict[str, Any]:
     if not len(falls := np.argwhere(np.diff(at_least, axis=0) < -1e-12)):
         return _row(name, claim, HOLDS, "in every row of the deterioration matrix")
     j, q = falls[0].tolist()
-    detail = f"reaching {q} or worse has probability {at_least[j, q]:.4g} from condition {j}, and {at_least[j + 1, q]:.4g} from {j + 1}"
+    detail = (
+        f"reaching {q} or worse has probability {at_least[j, q]:.4g} from condition {j}, and "
+        f"{at_least[j + 1, q]:.4g} from {j + 1}"
+    )
     return _row(name, claim, FAILS, detail, machine=j + 1)
 
 

@@ -1,4 +1,4 @@
-"""A grid of scenarios, solved in parallel, and the values of one key at which the policy switches."""
+"""A grid of scenarios solved in parallel, and the values of a key where the policy switches."""
 
 from __future__ import annotations
 

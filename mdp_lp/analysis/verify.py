@@ -62,11 +62,11 @@ class Verification:
 
 
 def verify(subject: Model | Solution, progress: Progress | None = None) -> Verification:
-    """Check a solution, or solve a model by LP with no help from dynamic programming and check that.
+    """Check a solution, or first solve a model by LP with no help from dynamic programming.
 
     Without constraints, the objective, every state's value and every chosen action's value are
     compared with plain backward induction, or with policy iteration. With constraints, or for a
-    large model, the policy is followed for its cost, and an induction at its prices gives the bound.
+    large model, the policy is followed for its cost, and an induction at its prices gives a bound.
     """
     control = Control(progress=progress)
     solution = (

@@ -124,7 +124,8 @@ def plot(
 
         if picture not in _PICTURES:
             raise InputError(
-                f"there is no picture {picture!r}; {suggest(picture, _PICTURES)}. frontier, simulate and sweep have --plot"
+                f"there is no picture {picture!r}; {suggest(picture, _PICTURES)}. frontier, "
+                "simulate and sweep have --plot"
             )
         common.check_plot_file(out)
         with progress_line() as progress:

@@ -93,7 +93,10 @@ def _values(key: str, text: str) -> list[Any]:
             continue
         first, last, step = (Decimal(end or 1) for end in ends.groups())
         if not step or not 0 <= (last - first) / step < limits.SCENARIOS:
-            remedy = f"give FROM:TO:STEP with a step that leads there in under {limits.SCENARIOS:,} values"
+            remedy = (
+                f"give FROM:TO:STEP with a step that leads there in under {limits.SCENARIOS:,} "
+                "values"
+            )
             raise InputError([Fault(f"--vary {key}", remedy, part)])
         kind = int if first == int(first) and step == int(step) else float
         values += [kind(first + n * step) for n in range(int((last - first) / step) + 1)]

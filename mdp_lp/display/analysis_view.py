@@ -41,7 +41,8 @@ _FIT_TITLES = {
 def verification_parts(result: Verification) -> Parts:
     solution, verdict = result.solution, "agrees" if result.agrees else "DISAGREES"
     yield Paragraph(
-        f"The solution by {solution.method}, {spelt(solution.objective, 11)}, {verdict} with {result.against}.",
+        f"The solution by {solution.method}, {spelt(solution.objective, 11)}, {verdict} with "
+        f"{result.against}.",
         "lead",
     )
     checks = result.checks.rename(columns={"difference": "largest relative difference"})
@@ -58,7 +59,10 @@ def frontier_parts(result: Frontier) -> Parts:
         "lead",
     )
     if result.tolerance is None:
-        accuracy = "The policy moves this ratio's denominator, so the curve is not piecewise linear: these are samples."
+        accuracy = (
+            "The policy moves this ratio's denominator, so the curve is not piecewise linear: "
+            "these are samples."
+        )
     elif result.exact:
         accuracy = "These are all its breakpoints, and it is straight between them."
     else:
@@ -68,7 +72,8 @@ def frontier_parts(result: Frontier) -> Parts:
     tight, loose = (0, -1) if result.side == "max" else (-1, 0)
     bounds = result.points["bound"]
     yield Paragraph(
-        f"{accuracy} No bound tighter than {spelt(bounds.iloc[tight])} can be met, and from {spelt(bounds.iloc[loose])} it stops binding."
+        f"{accuracy} No bound tighter than {spelt(bounds.iloc[tight])} can be met, and from "
+        f"{spelt(bounds.iloc[loose])} it stops binding."
     )
     points = result.points.assign(objective=[spelt(own, 9) for own in result.points["objective"]])
     yield from table(points, most=80, rest=_JSON)
@@ -78,17 +83,21 @@ def simulation_parts(result: Simulation) -> Parts:
     low, high = (spelt(end) for end in result.interval)
     subject = "the policy" if result.gap is None else "the dispatch rule"
     yield Paragraph(
-        f"Over {len(result.runs):,} runs of {subject}, the mean is {spelt(result.mean)} (95% interval {low} to {high}).",
+        f"Over {len(result.runs):,} runs of {subject}, the mean is {spelt(result.mean)} (95% "
+        f"interval {low} to {high}).",
         "lead",
     )
     if result.gap is None:
+        if result.std and not result.interval[0] <= result.expected <= result.interval[1]:
+            yield Paragraph("This interval misses the exact figure, as one in twenty does.", "note")
         yield Paragraph(
             f"The exact expectation is {spelt(result.expected)}. The seed is {result.seed}.", "note"
         )
     else:
         yield Paragraph(
             f"The rule is a heuristic. The LP's bound is {spelt(result.expected)}, so its gap is "
-            f"{percent(result.gap)}. It keeps the per-period limits in every run, and other constraints "
+            f"{percent(result.gap)}. It keeps the per-period limits in every run, and other "
+            "constraints "
             "only through their prices: where one is over on average, the mean can pass the bound."
         )
     figures = {"std": result.std, **result.quantiles, "CVaR: mean of the worst 5%": result.cvar}
@@ -197,9 +206,8 @@ def switch_parts(key: str, switches: pd.DataFrame) -> Parts:
     lines = []
     for low, high, _, change in switches.head(30).itertuples(index=False):
         ends = spelt(low, 4), spelt(high, 4)
-        lines.append(
-            f"{f'at {ends[0]}' if ends[0] == ends[1] else f'between {spelt(low)} and {spelt(high)}'}: {change}"
-        )
+        place = f"between {spelt(low)} and {spelt(high)}"
+        lines.append(f"at {ends[0]}: {change}" if ends[0] == ends[1] else f"{place}: {change}")
     yield Bullets(
         lines + [f"… and {len(switches) - 30} more"] * (len(switches) > 30)
         or ["nowhere in this range"]
@@ -218,7 +226,8 @@ def fit_parts(result: Fit) -> Parts:
 
 def reproduction_parts(result: Reproduction) -> Parts:
     yield Paragraph(
-        "Rows are the stock, and columns the condition. ! marks a printed action that is not optimal, and = a tie.",
+        "Rows are the stock, and columns the condition. ! marks a printed action that is not "
+        "optimal, and = a tie.",
         "note",
     )
     for (number, changes), cells in result.cells.groupby(["table", "changes"], sort=False):

@@ -78,7 +78,7 @@ def words(name: str) -> str:
 
 
 def table(frame: pd.DataFrame, title: str = "", most: int = 30, rest: str = "") -> Parts:
-    """Yield the first rows of a table, without its empty columns. `rest` says where the others are."""
+    """Yield the first rows of a table, without its empty columns. `rest` tells of the others."""
     filled = [
         key for key in frame if not (frame[key].isna() | (frame[key].astype(object) == "")).all()
     ]

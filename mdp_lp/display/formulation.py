@@ -13,13 +13,14 @@ _MOST_LINES = 16
 
 
 def formulation_parts(problem: Problem) -> Parts:
-    model, size = problem.model, problem.size()
+    model, size = problem.model, Problem(problem.model, every_k=True).size()
     yield from model_parts(model)
     t = "" if problem.stationary else "t, "
     x, noun = f"x[{t}s, u]", "cost" if problem.sign > 0 else "reward"
     meaning = "the share of periods" if model.discount == 1 else "the discounted number of periods"
     yield Paragraph(
-        f"{x} is {meaning if problem.stationary else 'the probability that period t is spent'} in state s, "
+        f"{x} is {meaning if problem.stationary else 'the probability that period t is spent'} in "
+        "state s, "
         f"taking action u. Written out, the LP has {size.columns:,} such variables."
         + " Each machine has its own variables and flow rows, and the shared rows sum over them."
         * problem.is_fleet
@@ -56,7 +57,8 @@ def formulation_parts(problem: Problem) -> Parts:
     )
     if isinstance(model, ProductionModel):
         yield Paragraph(
-            "The state is the stock i and condition j. The action is the maintenance a, the batch b "
+            "The state is the stock i and condition j. The action is the maintenance a, the "
+            "batch b "
             "and the units inspected k. With p the defect rate after maintenance and d the demand:"
         )
         yield Paragraph(_period_cost(model), "code")
@@ -93,9 +95,12 @@ def _period_cost(model: ProductionModel) -> str:
     quality, stock, production = model.quality, model.inventory, model.production
     alpha, beta = spelt(quality.false_reject_rate), spelt(quality.miss_rate)
     return (
-        f"cost = c_a + {c(production.setup_cost, 'c_b')}·[b > 0] + {c(production.unit_cost, 'c_u')}·b\n"
-        f"     + {c(quality.inspection_cost, 'c_q')}·k + {c(quality.repair_cost, 'c_r')}·k·p·(1 − {beta})"
+        f"cost = c_a + {c(production.setup_cost, 'c_b')}·[b > 0] + "
+        f"{c(production.unit_cost, 'c_u')}·b\n"
+        f"     + {c(quality.inspection_cost, 'c_q')}·k + {c(quality.repair_cost, 'c_r')}·k·p·(1 − "
+        f"{beta})"
         f" + {c(quality.false_reject_cost, 'c_rf')}·k·(1 − p)·{alpha}"
         f" + {c(quality.defect_cost, 'c_d')}·p·(b − k + {beta}·k)\n"
-        f"     + {c(stock.holding_cost, 'c_h')}·E[i + b − d]⁺ + {c(stock.shortage_cost, 'c_π')}·E[d − i − b]⁺"
+        f"     + {c(stock.holding_cost, 'c_h')}·E[i + b − d]⁺ + "
+        f"{c(stock.shortage_cost, 'c_π')}·E[d − i − b]⁺"
     )

@@ -78,7 +78,8 @@ def _recommendation(
             "This solution FAILED its check. Do not act on it: see Verification.", "lead"
         )
     yield Paragraph(
-        f"Follow the policy below. Its {solution_view.figure_name(solution)} is {spelt(solution.objective)}.",
+        f"Follow the policy below. Its {solution_view.figure_name(solution)} is "
+        f"{spelt(solution.objective)}.",
         "lead",
     )
     for block, policy in list(plan)[:3]:

@@ -166,13 +166,19 @@ def occupancy(solution: Solution, machine: str | None = None) -> Figure:
                 "share of periods" if process.averages else "discounted share of periods",
             )
         else:
-            image = _heat(axes, chances.T, cmap="Blues", norm=PowerNorm(0.4, 0, 1))
+            # The start is often certain, and would leave the rest too pale to read.
+            top = chances[1:].max(initial=0) or 1
+            image = _heat(axes, chances.T, cmap="Blues", norm=PowerNorm(0.5, 0, top))
+            figure.colorbar(
+                image,
+                ax=axes,
+                label="probability",
+                extend="max" if top < chances.max() else "neither",
+            )
             _period_axis(axes.xaxis, process.stages, False)
             label(axes, "period", f"{name} at the period's start")
         if name == "state":
             _state_axis(axes.xaxis if process.stationary else axes.yaxis, subject.labels)
-    if not process.stationary:
-        figure.colorbar(image, ax=row, label="probability", ticks=[0, 0.01, 0.05, 0.2, 0.5, 1])
     return figure
 
 
@@ -200,9 +206,7 @@ def _heat(axes: Any, grid: Any, **style: Any) -> Any:
     return axes.imshow(grid, origin="lower", aspect="auto", interpolation="nearest", **style)
 
 
-def _categories(
-    figure: Figure, axes: Any, grid: Ints, names: Sequence[str], neutral_first: bool
-) -> None:
+def _categories(figure: Figure, axes: Any, grid: Ints, names: Any, neutral_first: bool) -> None:
     used = np.unique(grid[grid >= 0])
     neutral = int(neutral_first and used[0] == 0)
     count = len(used) - neutral
@@ -211,7 +215,7 @@ def _categories(
     ranks = np.ma.masked_where(grid < 0, np.searchsorted(used, grid))
     image = _heat(axes, ranks, cmap=colours, vmin=-0.5, vmax=len(used) - 0.5)
     ticks = np.unique(np.linspace(0, len(used) - 1, 20).round().astype(int))
-    figure.colorbar(image, ax=axes).set_ticks(
+    figure.colorbar(image, ax=axes, label="" if neutral_first else "action").set_ticks(
         ticks.tolist(), labels=[literal(names[used[n]], 20) for n in ticks]
     )
 

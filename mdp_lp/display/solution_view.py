@@ -18,10 +18,10 @@ from mdp_lp.model.validation import plain
 from mdp_lp.results.solution import Solution
 
 _METHODS = {
-    "lp": "the linear program",
+    "lp": "the linear program (lp)",
     "decomposition": "decomposition",
-    "dp": "dynamic programming",
-    "milp": "a mixed-integer program",
+    "dp": "dynamic programming (dp)",
+    "milp": "a mixed-integer program (milp)",
 }
 
 
@@ -49,7 +49,7 @@ def headline_parts(solution: Solution) -> Parts:
     )
     proof = f"No policy can beat {spelt(solution.bound, 9)}: a gap of {solution.gap:.1e}."
     yield Paragraph(
-        f"Solved by {_METHODS[solution.method]} ({solution.method}) in {solution.seconds:.2g} s. {proof}",
+        f"Solved by {_METHODS[solution.method]} in {solution.seconds:.2g} s. {proof}",
         "note",
     )
     if (relaxed := solution.lp_objective) is not None:
@@ -150,7 +150,10 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
         more = f" One point more of confidence costs {spelt(price, 4)}, at the margin." * bool(
             price
         )
-        return f"it holds in {percent(kept)} of runs, where {percent(row['confidence'])} was asked.{more}"
+        return (
+            f"it holds in {percent(kept)} of runs, where {percent(row['confidence'])} was "
+            f"asked.{more}"
+        )
 
     price, sentences = row["shadow_price"], []
     if price == 0 or (not np.isnan(price) and abs(price) < 1e-12 * abs(solution.objective)):
@@ -163,7 +166,8 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
         verb = "lower" if price < 0 else "raise"
         asks = "allowed" if sign * price < 0 else "required"
         sentences.append(
-            f"one more {step} {asks}{when} would {verb} the {figure} by {spelt(abs(amount))}, at the margin."
+            f"one more {step} {asks}{when} would {verb} the {figure} by {spelt(abs(amount))}, at "
+            "the margin."
         )
     if (chance := rows["chance_broken"].max()) > 1e-9:
         how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
@@ -189,7 +193,8 @@ def model_parts(model: Model) -> Parts:
     elif isinstance(model, TableModel):
         own = model.transitions
         yield Paragraph(
-            f"It has {len(own.states):,} states, {len(own.actions):,} actions, and the measures {', '.join(own.measures)}."
+            f"It has {len(own.states):,} states, {len(own.actions):,} actions, and the measures "
+            f"{', '.join(own.measures)}."
         )
         keys = {"start": model.start, "terminal": model.terminal}
     elif isinstance(model, FleetModel):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Floats, Ints, summed_by
 from mdp_lp.errors import SolverError
 from mdp_lp.process.base import Moves
 
@@ -106,8 +106,7 @@ class Chain:
         return means
 
     def _by_class(self, values: Floats) -> Floats:
-        sums: Floats = np.bincount(self._class, values)[self._class]
-        return sums
+        return summed_by(self._class, values)[self._class]
 
     @cached_property
     def _discounted(self) -> _System:

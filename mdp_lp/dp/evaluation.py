@@ -1,4 +1,4 @@
-"""Follow a given policy exactly: forward for its occupancies and totals, backward for its values."""
+"""Follow a given policy exactly: forward for occupancies and totals, backward for values."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Floats
+from mdp_lp.arrays import Floats, summed_by
 from mdp_lp.dp.backup import action_values
 from mdp_lp.dp.chain import Chain
 from mdp_lp.process.base import COST, Moves, Process, Quantity
-from mdp_lp.process.policy import Policy
+from mdp_lp.process.policy import Policy, Rule
 
 
 class Stage(NamedTuple):
@@ -35,10 +35,11 @@ def follow(process: Process, policy: Policy, visited_only: bool = False) -> Iter
     mass = process.start
     for t in range(process.stages):
         if visited_only and t not in policy.mixed and not process.stationary:
-            state = np.flatnonzero(mass > 0)
-            action, probability = policy.actions[t].take(state), np.ones(len(state))
+            visited = np.flatnonzero(mass > 0)
+            rule = Rule(visited, policy.actions[t].take(visited), np.ones(len(visited)))
         else:
-            state, action, probability = policy.rule(t)
+            rule = policy.rule(t)
+        state, action, probability = rule
         moves = process.moves(t, state, action)
         if process.stationary:
             mass = Chain(moves, probability).occupancy(process.start)
@@ -73,5 +74,5 @@ def cost_to_go(process: Process, policy: Policy) -> tuple[Floats, Floats | None]
     for t in reversed(range(process.stages)):
         state, action, probability = policy.rule(t)
         by_pair = action_values(process.moves(t, state, action), following, [(COST, 1.0)])
-        following = values[t] = np.bincount(state, probability * by_pair, process.state_count)
+        following = values[t] = summed_by(state, probability * by_pair, process.state_count)
     return values, None

@@ -30,12 +30,16 @@ def read_machines(
     )
     overrides: dict[str, list[Any]] = {}
     for name, heading in sheet.headings.items():
-        if name not in _KNOWN:
+        if name not in _KNOWN and "." not in heading:
+            sheet.notice(f"the column {heading} is not a dotted key, so it changes nothing")
+        elif name not in _KNOWN:
             cells = sheet.labels(name, required=False)
             values = [parse_value(cell) if cell else None for cell in cells]
             numeric = np.array([cell[:1] not in ("", "[", "{", '"') for cell in cells])
             if (part := sheet.select(numeric)).holds_numbers(name):
-                for row, number in zip(np.flatnonzero(numeric), part.numbers(name), strict=True):
+                for row, number in zip(
+                    np.flatnonzero(numeric).tolist(), part.numbers(name), strict=True
+                ):
                     values[row] = float(number)
             overrides[heading] = values
     sheet.check()

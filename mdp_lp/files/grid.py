@@ -152,7 +152,8 @@ def _choose_sheet(book: Any, source: str, keys: set[str], name: str | None) -> t
     best = [title for title in found if found[title][0] == max(found.values())[0]]
     if len(best) > 1:
         raise InputError(
-            f"the sheets {' and '.join(best)} both fit: choose one as {Path(source).name}#{best[0]}",
+            f"the sheets {' and '.join(best)} both fit: choose one as "
+            f"{Path(source).name}#{best[0]}",
             source,
         )
     return sheets[best[0]], found[best[0]][1]

@@ -49,9 +49,14 @@ def example(name: str, changes: Mapping[str, Any] | None = None) -> Model:
     return load(example_path(name), changes)
 
 
-def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+def read_toml(path: Path, comments_matter: bool = True) -> tuple[str, dict[str, Any]]:
     """Return a model file's text and its keys."""
-    text, notices = decode(read_bytes(path, limits.MODEL_FILE_BYTES), str(path))
+    data = read_bytes(path, limits.MODEL_FILE_BYTES)
+    if not comments_matter and b"\0" not in data:  # then their code page does not matter either
+        data = re.sub(
+            rb"(?m)^([^#\r\n\"']*+(?:\"[^\"\\\r\n]*+\"[^#\r\n\"']*+)*+#)[^\r\n]*", rb"\1", data
+        )
+    text, notices = decode(data, str(path))
     _warn(notices)
     too_deep = TooLargeError(
         f"tables and lists are nested more than {limits.NESTING} deep", str(path)
@@ -97,7 +102,8 @@ class _Loader:
     def _load(self, path: Path, changes: Mapping[str, Any], in_fleet: bool) -> Model:
         of_machines = {key: value for key, value in changes.items() if key.startswith("machines.")}
         data = changed(
-            read_toml(path)[1], {k: v for k, v in changes.items() if k not in of_machines}
+            read_toml(path, comments_matter=False)[1],
+            {k: v for k, v in changes.items() if k not in of_machines},
         )
         kind = data.get("kind")
         if not isinstance(kind, str) or kind not in _KINDS:
@@ -118,7 +124,7 @@ class _Loader:
                 data["machines"], notices = read_machines(table, encoding, self._machine)
                 _warn(notices)
         data = changed(data, of_machines) if of_machines else data
-        tables = [data]
+        tables: list[Any] = [data]
         for machine in data["machines"].values() if isinstance(data.get("machines"), dict) else ():
             if isinstance(machine, dict) and kind == "fleet":
                 if isinstance(machine.get("model"), str):

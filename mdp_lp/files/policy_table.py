@@ -113,13 +113,14 @@ def _rules(sheet: Sheet, process: Process) -> dict[int, Rule]:
         sheet.check()
         if (abs(total - 1) > SILENT_ROUNDING).any():
             sheet.notice("rounded probabilities were rescaled to sum to 1")
-        taken = probability[rows] > 0
-        rule = Rule(state[rows][taken], action[taken], probability[rows][taken])
+        rule = Rule(state[rows], action, probability[rows]).select(probability[rows] > 0)
         if lifted:
             assert isinstance(process, CappedProcess)
             levels = process.levels(t)
             states = (rule.state[:, None] * process.level_count + levels).ravel()
-            rule = Rule(states, *(np.repeat(column, len(levels)) for column in rule[1:]))
+            rule = Rule(
+                states, rule.action.repeat(len(levels)), rule.probability.repeat(len(levels))
+            )
         rules[t] = rule
     return rules
 

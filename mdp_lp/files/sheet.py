@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from datetime import date
 from functools import cached_property
@@ -259,7 +260,8 @@ class Sheet:
     def _text(self, cell: object) -> str:
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
             return str(int(cell))
-        text = str(cell).strip()
+        # Spellings that look the same are the same label.
+        text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip()
         guarded = self._delimiter and text.startswith("'") and FORMULA.match(text)
         return text[1:] if guarded else text
 

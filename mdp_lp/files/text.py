@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_RESAVE = "save the file as UTF-8, or name its encoding, such as cp1250"
+_RESAVE = "save the file as UTF-8, or give a table's encoding, such as cp1250"
 
 
 def read_bytes(path: Path, most: int) -> bytes:

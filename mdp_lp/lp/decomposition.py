@@ -65,7 +65,8 @@ class Decomposition:
         plan = self._plan(mix, proof)
         if plan.gap_to(proof.bound) > GAP or not plan.feasible:
             raise SolverError(
-                f"The decomposition stalled at a gap of {plan.gap_to(proof.bound):.1e}: the model's "
+                f"The decomposition stalled at a gap of {plan.gap_to(proof.bound):.1e}: the "
+                "model's "
                 "figures span more than HiGHS can resolve. Rescale the largest or smallest of them."
             )
         return plan

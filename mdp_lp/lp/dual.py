@@ -3,7 +3,8 @@
     maximise     Σ start(s) · value[1, s] + Σ bound(row) · price[row]
     bellman[t, s, action]
                  value[t, s] − Σ P(s' | s, action) · value[t+1, s']
-                     + Σ measure(row, t, s, action) · price[row] ≤ discount^(t−1) · cost(t, s, action)
+                     + Σ measure(row, t, s, action) · price[row]
+                     ≤ discount^(t−1) · cost(t, s, action)
                  price ≤ 0 for a maximum, and ≥ 0 for a minimum
 
 With rewards it minimises, and every inequality turns round. An infinite horizon drops t, and an

@@ -88,7 +88,7 @@ class Highs:
         self.trimmed = _trim(matrix)
         self._integer = arrays.integer is not None and bool(arrays.integer.any())
         self._has_basis = warm
-        self._highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._highs = _new_solver()
         for name, value in _OPTIONS.items():
             self._set(name, value)
         if warm:
@@ -157,7 +157,8 @@ class Highs:
         # Cold dual simplex is many times slower on these LPs than the interior point method.
         first = "choose" if self._integer else "simplex" if self._has_basis else "ipx"
         status, stopped = self._run(first, control)
-        # Presolve can call a badly scaled LP infeasible, and simplex can stall on an infeasible one.
+        # Presolve can call a badly scaled LP infeasible, and simplex can stall on an infeasible
+        # one.
         for solver, presolve in () if self._integer else (("simplex", "off"), ("ipx", "on")):
             confirmed = status == _Status.kInfeasible and (first, solver) != ("ipx", "simplex")
             if status == _Status.kOptimal or confirmed or stopped:
@@ -222,6 +223,10 @@ class Highs:
             signal.signal(signal.SIGINT, previous)
             for hook in hooks:
                 hook.unsubscribe(poll)
+
+
+def _new_solver() -> Any:
+    return highspy.Highs()  # type: ignore[no-untyped-call]
 
 
 def _require(status: Any, what: str) -> None:

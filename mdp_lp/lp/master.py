@@ -67,7 +67,7 @@ class Master:
         for number, column in zip(compiled.columns(model.weight.values()), first, strict=True):
             self._columns[number] = column
         self._goal = Goal.EXCESS
-        self._x = np.zeros(0)
+        self._x: Floats = np.zeros(0)
 
     def _choose_units(self, first: Sequence[Column]) -> None:
         """Scale the figures so that the solver's absolute tolerances act as relative ones."""
@@ -101,7 +101,8 @@ class Master:
         return model
 
     def _matrix(self, columns: Sequence[Column], numbers: Any = None) -> sparse.csc_array:
-        rows, entries = [], []
+        rows: list[Any] = []
+        entries = []
         for column in columns:
             block = self._problem.blocks[column.block]
             rows += [block.rows, [self._rows + column.block]]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Floats, Ints, summed_by
 from mdp_lp.control import UNLIMITED
 from mdp_lp.dp.evaluation import follow
 from mdp_lp.lp.direct import earning_plan, solve_occupancies
@@ -73,14 +73,14 @@ def _merge(
         merged[t, rule.state[by_mass]] = rule.action[by_mass]
         several = np.bincount(rule.state)[rule.state] > 1
         if several.any():
-            shared[t] = Rule(*(column[several] for column in rule))
+            shared[t] = rule.select(several)
     return merged, shared
 
 
 def _summed(state: Ints, action: Ints, mass: Floats) -> Rule:
     width = int(action.max(initial=0)) + 1
     pairs, pair = np.unique(state * width + action, return_inverse=True)
-    return Rule(pairs // width, pairs % width, np.bincount(pair, mass, len(pairs)))
+    return Rule(pairs // width, pairs % width, summed_by(pair, mass))
 
 
 def _by_restricted_lp(

@@ -101,7 +101,7 @@ def add_machine_blocks(model: Any, problem: Problem) -> list[Any]:
 
 
 def machine_blocks(model: Any, problem: Problem) -> list[Any]:
-    """Return the Pyomo block of each of the problem's blocks. A lone machine is the model itself."""
+    """Return the Pyomo block of each machine. A lone machine is the model itself."""
     return list(model.machine.values()) if problem.is_fleet else [model]
 
 

@@ -32,7 +32,7 @@ def policy_of(listing: Listing, occupancy: Floats, elsewhere: Ints) -> Policy:
     weights = {}
     for moves, own in zip(listing.stages, listing.by_stage(occupancy), strict=True):
         used = own > VISITED
-        weights[moves.t] = Rule(moves.state[used], moves.action[used], own[used])
+        weights[moves.t] = Rule(moves.state, moves.action, own).select(used)
     return Policy.from_weights(elsewhere, weights)
 
 
@@ -47,7 +47,10 @@ def candidates(
     direct = [policy_of(listing, occupancy, least) for listing, occupancy, _, least in blocks]
     # The least action replaces the LP's own choice among ties only if that changes nothing.
     yield [Policy(least) for least in greedy], _UNCHANGED
-    yield [Policy(least, own.mixed) for least, own in zip(greedy, direct, strict=True)], _UNCHANGED
+    yield (
+        [Policy.from_weights(least, own.mixed) for least, own in zip(greedy, direct, strict=True)],
+        _UNCHANGED,
+    )
     yield direct, GAP
     yield [Policy(least) for least in greedy], GAP
     if listings[0].process.averages:

@@ -55,7 +55,9 @@ class _Sweep:
         self.occupancy = np.zeros(0)
         self.slot = np.zeros(0, np.intp)
         self.action = np.zeros(0, np.intp)
-        self.waiting = np.zeros((count, 0))  # advantages of this period's extras still to come
+        self.waiting: Floats = np.zeros(
+            (count, 0)
+        )  # advantages of this period's extras still to come
         self.to_go = np.zeros((count, 0))  # each total from the next period on, by state
 
     def run(self, number: int, block: Block, shared: dict[int, Rule]) -> None:

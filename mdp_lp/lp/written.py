@@ -71,7 +71,8 @@ class Written:
             if key not in present or row.expr is not expression:
                 raise InputError(
                     f"{row.name} was changed or removed, so the results would not describe the "
-                    "model. Change the model with with_changes, and add rows of your own beside these"
+                    "model. Change the model with with_changes, and add rows of your own beside "
+                    "these"
                 )
         return [row for row in rows if id(row) not in self._built]
 

@@ -53,7 +53,7 @@ class Model(Section):
         return ()
 
     def _vocabulary(self, given: Given, sound: bool) -> Vocabulary | None:
-        """Return what constraints may name. The model's attributes are set only if it is `sound`."""
+        """Return what constraints may name. Attributes can be read only if it is `sound`."""
         raise NotImplementedError
 
     @property

@@ -89,7 +89,8 @@ class FleetModel(Model):
             if outside:
                 notices.append(
                     f"constraints.{name}: nothing is counted for {', '.join(outside[:5])}"
-                    f"{', …' if len(outside) > 5 else ''}, whose model lacks its measure or `where` key"
+                    f"{', …' if len(outside) > 5 else ''}, whose model lacks its measure or "
+                    "`where` key"
                 )
         return notices
 
@@ -105,7 +106,8 @@ class FleetModel(Model):
             if confidence := given("constraints", name, "confidence"):
                 remedy = (
                     "a cap shared in every run ties the machines' states together, which the fleet "
-                    "LP cannot do. Bound the expectation, and keep per-period limits with `dispatch`"
+                    "LP cannot do. Bound the expectation, and keep per-period limits with "
+                    "`dispatch`"
                 )
                 yield Fault(f"constraints.{name}.confidence", remedy, confidence)
 

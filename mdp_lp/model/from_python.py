@@ -102,7 +102,8 @@ def from_quantecon(
             and s.max() < matrix.shape[1]
         ):
             raise InputError(
-                "s_indices and a_indices must be whole numbers from 0, with each state a column of Q"
+                "s_indices and a_indices must be whole numbers from 0, with each state a column "
+                "of Q"
             )
     entries = matrix.tocoo()
 
@@ -153,7 +154,10 @@ def _model(
         state_labels,
         action_labels,
         np.full(kept.sum(), EVERY_PERIOD),
-        *(column[kept] for column in (state, action, entries.col.astype(np.intp), entries.data)),
+        state[kept],
+        action[kept],
+        entries.col[kept].astype(np.intp),
+        entries.data[kept],
         {name: figure[kept] for name, figure in figures.items()},
     )
     return TableModel(transitions=Transitions(rows), **{"horizon": "infinite"} | keys)
@@ -194,18 +198,22 @@ def from_functions(
                 amounts = [function(*when, state, action) for function in functions.values()]
                 outcomes = transitions(*when, state, action)
                 outcomes = list(outcomes.items() if isinstance(outcomes, Mapping) else outcomes)
-                for following, probability in outcomes or [(state, 0.0)]:
+                for following, chance in outcomes or [(state, 0.0)]:
                     index.append(
                         (period, s, a, state_number.setdefault(following, len(state_number)))
                     )
-                    figures.append((probability, *amounts))
+                    figures.append((chance, *amounts))
     probability, *columns = (
         _dense(figures, "what the functions return").reshape(-1, 1 + len(functions)).T
     )
+    periods, sources, chosen, targets = np.array(index, np.intp).reshape(-1, 4).T
     rows = Rows(
         _labels(list(state_number), len(state_number), "states"),
         _labels(list(action_number), len(action_number), "actions"),
-        *np.array(index, np.intp).reshape(-1, 4).T,
+        periods,
+        sources,
+        chosen,
+        targets,
         probability,
         dict(zip(functions, columns, strict=True)),
     )

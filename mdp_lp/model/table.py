@@ -64,7 +64,7 @@ class TableModel(Model):
         return pd.concat(frames, ignore_index=True)
 
     def to_quantecon(self) -> tuple[Floats, sparse.csr_matrix, float, Ints, Ints]:
-        """Return (R, Q, beta, s_indices, a_indices) for DiscreteDP. Costs become negative rewards."""
+        """Return (R, Q, beta, s_indices, a_indices) for DiscreteDP. A cost is a negative R."""
         table = self.transitions
         if table.periods:
             raise InputError("QuantEcon's arrays have no periods, and these transitions do")

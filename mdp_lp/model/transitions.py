@@ -85,7 +85,8 @@ class Transitions:
         self.notices = list(notices)
         if unused:
             self.notices.append(
-                f"states with no action that nothing leads to were left out: {', '.join(unused[:8])}"
+                "states with no action that nothing leads to were left out: "
+                f"{', '.join(unused[:8])}"
             )
 
         pair = (rows.period.astype(np.int64) * len(self.states) + rows.state) * len(self.actions)

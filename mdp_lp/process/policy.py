@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.process.base import NO_ACTION
 
 
@@ -18,6 +18,9 @@ class Rule(NamedTuple):
     state: Ints
     action: Ints
     probability: Floats
+
+    def select(self, which: Ints | Flags) -> Rule:
+        return Rule(self.state[which], self.action[which], self.probability[which])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Policy:
             if shared.any():
                 probability = weight / np.bincount(state, weight)[state]
                 order = np.flatnonzero(shared)[np.lexsort((action[shared], state[shared]))]
-                mixed[t] = Rule(state[order], action[order], probability[order])
+                mixed[t] = Rule(state, action, probability).select(order)
         return cls(actions, mixed)
 
     @property

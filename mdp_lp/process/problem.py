@@ -131,7 +131,7 @@ class Block:
         return self.process.discount ** np.arange(self.process.stages, dtype=float)
 
     def prices(self, multipliers: Floats, cost_weight: float = 1.0) -> Prices:
-        """Return the priced cost of one machine, given the multipliers of all the problem's rows."""
+        """Return the priced cost of one machine, given the multipliers of all the rows."""
         per_machine = multipliers[self.rows] * self.copies / self.count
         table = np.tensordot(per_machine, self.weights, 1)
         if per_machine.any():
@@ -255,7 +255,7 @@ def _identical_members(model: Model, merge: bool) -> list[tuple[int, tuple[Membe
 
 
 def constraints_of(model: Model, merge: bool = True) -> list[Scoped]:
-    """Return the model's constraints, and then those that a fleet's machines keep for themselves."""
+    """Return the model's constraints, and then those that a fleet's machines keep alone."""
     return list(_constraints(model, _identical_members(model, merge)))
 
 

@@ -95,7 +95,8 @@ class ProductionProcess(Process):
         self.bits = self.max_batch.bit_length()
         self.action_dtype = np.int32 if len(self.names) << 2 * self.bits < 2**31 else np.int64
 
-        # Pairs (a, j) that leave the same distribution of j' share an outcome, and all work after it.
+        # Pairs (a, j) that leave the same distribution of j' share an outcome, and all work after
+        # it.
         effects = [action.matrix(self.conditions) for action in model.maintenance.values()]
         self.maintained, outcome = _distinct_rows(np.concatenate(effects))
         self.outcome = outcome.reshape(len(effects), self.conditions)
@@ -190,7 +191,7 @@ class ProductionProcess(Process):
         return np.concatenate(states), np.concatenate(actions)
 
     def _choices(self) -> Ints:
-        """Return how many pairs (b, k) with b > 0 reach each stock level y from the levels below."""
+        """Return how many pairs (b, k) with b > 0 reach each stock level y from below."""
         most = np.minimum(np.arange(self.levels), self.max_batch)
         return np.cumsum(self._inspections(np.arange(self.max_batch + 1)))[most] - 1
 

@@ -35,7 +35,8 @@ def to_table(model: Model, *, every_k: bool = False) -> TableModel:
     count = process.size().nonzeros // max(process.stages - 1, 1) * len(stages)
     if count > limits.LISTED_TRANSITIONS // 5:
         raise TooLargeError(
-            f"as a table it has about {count:,} rows, and the limit is {limits.LISTED_TRANSITIONS // 5:,}"
+            f"as a table it has about {count:,} rows, and the limit is "
+            f"{limits.LISTED_TRANSITIONS // 5:,}"
         )
 
     codes, action = np.unique(process.all_moves(0).action, return_inverse=True)
@@ -59,15 +60,19 @@ def to_table(model: Model, *, every_k: bool = False) -> TableModel:
         )
         for kind, columns in parts.items()
     }
+    periods, states, actions, following = np.concatenate(index, axis=1)
     rows = Rows(
         list(labels["state"]),
         list(labels["action"]),
-        *np.concatenate(index, axis=1),
+        periods,
+        states,
+        actions,
+        following,
         probability,
         dict(zip(names, amounts, strict=True)),
     )
 
-    def translated(name: str, constraint: Constraint) -> dict[str, Any]:
+    def translated(name: str, constraint: Constraint) -> Any:
         if constraint.is_ratio or callable(constraint.measure):
             raise InputError(
                 f"constraints.{name}: a table has no ratios, and no functions of (t, i, j, a, b, k)"

@@ -73,9 +73,9 @@ def period_count(process: Process, for_average: int) -> int:
 
 
 def sample(plan: Plan, runs: int, seed: int, lines: Sequence[Line], periods: int = 1_000) -> Runs:
-    rng = np.random.default_rng(seed)
+    streams = np.random.default_rng(seed).spawn(len(plan.policies))  # one for each machine
     tally = Tally(plan.problem, runs, lines)
-    for block, policy in plan:
+    for (block, policy), rng in zip(plan, streams, strict=True):
         process, start = block.process, _start(block.process, policy)
         for first, machines in _batches(block.count, runs):
             state = rng.choice(process.state_count, machines * runs, p=start)

@@ -179,7 +179,7 @@ def breakdown(plan: Plan) -> dict[str, float]:
 
 
 def machines(plan: Plan) -> pd.DataFrame:
-    """Return a row a fleet's machine: the objective of one, and their share of each shared total."""
+    """Return a row for each machine: the objective of one, and its share of each shared total."""
     shared: dict[str, list[Line]] = {}
     for line in plan.problem.lines:
         if line.source.block is None and not line.source.constraint.is_ratio:

@@ -47,7 +47,10 @@ def read_history(records: Records) -> History:
         records.periods(time, np.zeros(len(sheet), int)) if time else (np.arange(len(sheet)), None)
     )
     if time and not per:
-        remedy = "an earlier row has this period. To sum order lines, give the period's length, as in --per month"
+        remedy = (
+            "an earlier row has this period. To sum order lines, give the period's length, as in "
+            "--per month"
+        )
         sheet.reject(time, pd.Index(period).duplicated(), remedy)
     sheet.check()
 
@@ -252,7 +255,8 @@ def fit_demand(
         raise InputError(f"some of the {count} seasons have no record: ask for fewer", sheet.source)
     if sizes.min() < FEW:
         sheet.notice(
-            f"too little data: {'a season' if count > 1 else 'demand'} rests on only {sizes.min()} periods"
+            f"too little data: {'a season' if count > 1 else 'demand'} rests on only "
+            f"{sizes.min()} periods"
         )
 
     found = list(candidates(history.demand, season, count))

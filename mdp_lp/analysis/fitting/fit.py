@@ -64,7 +64,7 @@ def fit(
     actions: Mapping[str, str] | None = None,
     **reading: Any,
 ) -> Fit:
-    """Estimate a production model from DataFrames or table files. A model file may omit what is estimated.
+    """Estimate a production model from DataFrames or files. A model file may omit the estimates.
 
     distribution: the demand's, instead of the one with the lowest AIC.
     seasons: the periods in one cycle. Period 1 follows the records, or is `first_season`.

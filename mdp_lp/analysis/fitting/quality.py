@@ -44,7 +44,8 @@ def fit_defect_rates(
         )
     if unseen:
         sheet.notice(
-            f"nothing was inspected in {counted('condition', unseen)}: the model file's rates were kept"
+            f"nothing was inspected in {counted('condition', unseen)}: the model file's rates "
+            "were kept"
         )
     if few:
         sheet.notice(
@@ -54,7 +55,8 @@ def fit_defect_rates(
     figures = np.array([found / np.maximum(trials, 1), *wilson(found, trials)])
     if alpha + beta >= 1:
         raise InputError(
-            "with false_reject_rate + miss_rate of 1 or more, inspection tells nothing about defects"
+            "with false_reject_rate + miss_rate of 1 or more, inspection tells nothing about "
+            "defects"
         )
     if alpha or beta:  # inspection rejects p·(1 − β) + (1 − p)·α of the units
         sheet.notice("the rates allow for the model's false_reject_rate and miss_rate")

@@ -134,14 +134,14 @@ class Records:
         unit = self.reading.per or self._unit_of(days.astype(np.int64), group)
         months = days.astype("datetime64[M]").astype(np.int64)
         mondays = days.astype(np.int64) + 3  # day 0 was a Thursday, and weeks start on Monday
-        numbers = {
+        by_unit = {
             "day": mondays,
             "week": mondays // 7,
             "month": months,
             "quarter": months // 3,
             "year": months // 12,
         }
-        return numbers[unit], unit
+        return by_unit[unit], unit
 
     def _unit_of(self, days: Ints, group: Ints) -> str:
         order = np.lexsort((days, group))
@@ -150,7 +150,8 @@ class Records:
             if 2 * ((gaps >= least) & (gaps <= most)).sum() > len(gaps):
                 return unit
         raise InputError(
-            "the dates are not a day, week, month, quarter or year apart: say how long a period is, as in --per week",
+            "the dates are not a day, week, month, quarter or year apart: say how long a period "
+            "is, as in --per week",
             self.sheet.source,
         )
 
@@ -207,10 +208,11 @@ def condition_count(reading: Reading, in_model: int | None, levels: Sequence[Flo
     elif reading.bins is not None and np.ndim(reading.bins):
         count = int(np.size(reading.bins)) + 1
     else:
-        count = in_model or int(min(max(np.nanmax(own, initial=0) for own in levels), 1e9)) + 1
+        count = in_model or int(min(float(np.nanmax(np.concatenate(levels), initial=0)), 1e9)) + 1
     if count > limits.MACHINE_STATES:
         raise InputError(
-            f"that makes {count:,} conditions and the limit is {limits.MACHINE_STATES}: use wider --bins"
+            f"that makes {count:,} conditions and the limit is {limits.MACHINE_STATES}: use wider "
+            "--bins"
         )
     return count
 

@@ -34,7 +34,7 @@ class Steps(NamedTuple):
     produced: Flags
 
     def where(self, kept: Flags) -> Steps:
-        return Steps(*(column[kept] for column in self))
+        return Steps._make(column[kept] for column in self)
 
     def counts(self, conditions: int) -> Ints:
         cells = np.bincount(self.before * conditions + self.after, minlength=conditions**2)
@@ -77,7 +77,10 @@ def read_steps(records: Records, levels: Floats, conditions: Floats, actions: In
     period, _ = records.periods(time, machine)
     remedy = "an earlier row has this machine and period: keep one"
     if not machine_column:
-        remedy = "an earlier row has this period. If it is another machine's, add --column machine=HEADING"
+        remedy = (
+            "an earlier row has this period. If it is another machine's, add --column "
+            "machine=HEADING"
+        )
     sheet.reject(time, pd.MultiIndex.from_arrays([machine, period]).duplicated(), remedy)
     sheet.check()
 
@@ -90,7 +93,12 @@ def read_steps(records: Records, levels: Floats, conditions: Floats, actions: In
     if (gaps := same & ~usable).any():
         where = some_rows(sheet.rows[first[gaps]])
         sheet.notice(
-            f"{gaps.sum():,} steps span a gap or a blank reading, and were not counted: after {where}"
+            f"{gaps.sum():,} steps span a gap or a blank reading, and were not counted: after "
+            f"{where}"
+        )
+    if len(lone := sheet.rows[np.bincount(machine)[machine] == 1]):
+        sheet.notice(
+            f"a machine with one reading shows no wear; is it misspelt in {some_rows(lone)}?"
         )
     first, second = first[usable], second[usable]
     if not len(first):
@@ -123,7 +131,8 @@ class Wear:
         ):
             if len(rows := steps.row[unmaintained & odd]):
                 sheet.notice(
-                    f"a machine {what} {len(rows):,} times, which were not counted: after {some_rows(rows)}"
+                    f"a machine {what} {len(rows):,} times, which were not counted: after "
+                    f"{some_rows(rows)}"
                 )
         worn = steps.where(unmaintained & steps.produced & (steps.move >= 0))
         self.counts, self._pooled = worn.counts(conditions), pooled
@@ -147,14 +156,16 @@ class Wear:
                 )
             if unseen:
                 sheet.notice(
-                    f"no wear was seen from {counted('condition', unseen)}: the model file's rows were kept"
+                    f"no wear was seen from {counted('condition', unseen)}: the model file's rows "
+                    "were kept"
                 )
             if not seen[-1]:
                 fate = "it stays as it is" if given is None else "the model file's row was kept"
                 sheet.notice(f"no wear was seen from the last condition, {conditions - 1}: {fate}")
             if few:
                 sheet.notice(
-                    f"too little data: wear from {counted('condition', few)} was seen under {FEW} times"
+                    f"too little data: wear from {counted('condition', few)} was seen under {FEW} "
+                    "times"
                 )
         self.matrix = self._estimate(self.counts, self._move_counts)
 
@@ -220,7 +231,8 @@ def fit_effect(
                 steps.before == j
             )
             sheet.notice(
-                f"after {name} a machine was worse than wear explains, which was not counted: after {some_rows(steps.row[odd])}"
+                f"after {name} a machine was worse than wear explains, which was not counted: "
+                f"after {some_rows(steps.row[odd])}"
             )
         seen = counts[j, outcomes[possible]]
         if not (total := int(seen.sum())):
@@ -243,13 +255,15 @@ def fit_effect(
         ]
     if unseen and given is None:
         raise InputError(
-            f"{name} was never seen in {counted('condition', unseen)}. Give maintenance.{name}.improves "
+            f"{name} was never seen in {counted('condition', unseen)}. Give "
+            f"maintenance.{name}.improves "
             "in the model file, to fall back on there",
             sheet.source,
         )
     if unseen:
         sheet.notice(
-            f"{name} was never seen in {counted('condition', unseen)}: the model file's effect was kept there"
+            f"{name} was never seen in {counted('condition', unseen)}: the model file's effect "
+            "was kept there"
         )
     if few:
         sheet.notice(
@@ -260,7 +274,7 @@ def fit_effect(
 
 
 def _deconvolved(counts: Ints, chance: Floats) -> Floats:
-    """Return the likeliest mix of conditions after maintenance, for each [sample, outcome] count."""
+    """Return the likeliest mix of conditions after maintenance, from counts[sample, outcome]."""
     chance = np.maximum(chance, 1e-12)
     mix = np.full(chance.shape[:2], 1 / chance.shape[1])
     shares = counts / counts.sum(axis=1, keepdims=True)

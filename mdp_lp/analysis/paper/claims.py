@@ -133,9 +133,12 @@ def _setup_cost() -> _Claims:
         for b in columns
     )
     figures = f"{shaped} of {len(columns)} (c_b, t, j)"
-    yield "from 3 to 10, production is mostly (s, S)", (2 * shaped > len(columns), figures)
+    yield "from 3 to 10, production is mostly (s, S)", (bool(2 * shaped > len(columns)), figures)
     reorder = [int(np.flatnonzero(own.b[0, :, 0]).max()) for own in cases]
-    figures = f"s falls, so stock must run lower before a batch: at t = 1, j = 0 it is {', '.join(map(str, reorder))}"
+    figures = (
+        "s falls, so stock must run lower before a batch: at t = 1, j = 0 it is "
+        f"{', '.join(map(str, reorder))}"
+    )
     rises = reorder[-1] > reorder[0]
     yield (
         "the production threshold s rises",

@@ -56,10 +56,16 @@ def reproduce(progress: Progress | None = None) -> Reproduction:
             explained &= fits
             places = " and ".join(f"({c['inventory']}, {c['machine']})" for c in wrong)
             extra = " and ".join(f"{cell['extra_cost']:.3f}" for cell in wrong)
-            note = f"In Table {table['table']}, (i, j) = {places} cost {extra} more than the optimum at its stated {_spelt(table['changes'])}."
+            note = (
+                f"In Table {table['table']}, (i, j) = {places} cost {extra} more than the optimum "
+                f"at its stated {_spelt(table['changes'])}."
+            )
             notes.append(
                 note
-                + f" The whole table is optimal at {_spelt(other)}, so it was probably computed there."
+                + (
+                    f" The whole table is optimal at {_spelt(other)}, so it was probably computed "
+                    "there."
+                )
                 * fits
             )
     control.report("the claims of the text")

@@ -1,0 +1,114 @@
+"""What is timed. Each job runs in a process of its own, so that its peak memory is its own."""
+
+from __future__ import annotations
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mdp_lp
+from benchmarks import peers
+from benchmarks.instances import fleet, production, random_table, scaled_year
+from benchmarks.peers import Solve
+
+MILLION = 1_000_000
+_ENOUGH_SECONDS = 8
+_EACH_PERIOD = {"constraints.budget.each_period": True, "constraints.budget.max": 2.5}
+_LIBRARIES = (
+    "import numpy, scipy.stats, pandas, pyomo.environ, highspy, pydantic, typer, rich.table"
+)
+
+
+def ours(model: Any, method: str = "auto") -> Solve:
+    mdp_lp.solve(mdp_lp.example("budget"))  # imports aside
+    return lambda: mdp_lp.solve(model, method).objective
+
+
+def with_totals(model: Any) -> Solve:
+    """A solve with no constraint needs no forward pass for its objective, but does for totals."""
+    ours(model)
+    return lambda: mdp_lp.solve(model).totals["cost"] or 0.0
+
+
+def from_csv(rows: int) -> Solve:
+    model, folder = random_table(rows, budget=True), tempfile.TemporaryDirectory()
+    model.to_frame().to_csv(Path(folder.name) / "t.csv", index=False)
+    (Path(folder.name) / "m.toml").write_text(
+        f'kind = "table"\nhorizon = {model.horizon}\ntransitions = "t.csv"\nstart.0 = 1\n'
+        f'constraints.budget = {{ measure = "fuel", max = {model.constraints["budget"].max} }}\n'
+    )
+    ours(model)
+    return lambda: mdp_lp.solve(mdp_lp.load(Path(folder.name) / "m.toml")).objective
+
+
+def dispatched(machines: int) -> Solve:
+    solution = mdp_lp.solve(fleet(machines))
+    return lambda: mdp_lp.simulate(solution, 500, dispatch=True).mean
+
+
+def command(*arguments: str) -> Solve:
+    return lambda: (
+        subprocess.run([sys.executable, *arguments], capture_output=True, check=True).returncode
+    )
+
+
+JOBS: dict[str, Callable[[], Solve]] = {
+    "year, free": lambda: ours(production("year", constraints=None)),
+    "year, free: QuantEcon": lambda: peers.quantecon(production("year", constraints=None)),
+    "half-year": lambda: ours(production("half-year")),
+    "half-year: Storm": lambda: peers.storm(production("half-year")),
+    "classroom": lambda: ours(production("classroom")),
+    "classroom, lp": lambda: ours(production("classroom"), "lp"),
+    "classroom: textbook": lambda: peers.textbook(production("classroom")),
+    "month": lambda: ours(production("month")),
+    "year": lambda: ours(production("year")),
+    "year, 52 budgets": lambda: ours(production("year", **_EACH_PERIOD)),
+    "year, 10 × horizon": lambda: ours(scaled_year(horizon=10)),
+    "year, 10 × capacity": lambda: ours(scaled_year(capacity=10)),
+    "plant": lambda: ours(production("plant")),
+    "plant, free": lambda: ours(production("plant", constraints=None)),
+    "plant, free, with totals": lambda: with_totals(production("plant", constraints=None)),
+    "table, free": lambda: ours(random_table(MILLION, budget=False)),
+    "table, free: QuantEcon": lambda: peers.quantecon(random_table(MILLION, budget=False)),
+    "table": lambda: ours(random_table(MILLION, budget=True)),
+    "table: Storm": lambda: peers.storm(random_table(MILLION, budget=True)),
+    "table from CSV, 100,000 rows": lambda: from_csv(MILLION // 10),
+    "table from CSV, 1,000,000 rows": lambda: from_csv(MILLION),
+    "fleet of 100": lambda: ours(fleet(100)),
+    "fleet of 1,000": lambda: ours(fleet(1_000)),
+    "fleet of 100, dispatch rule": lambda: dispatched(100),
+    "first command": lambda: command("-m", "mdp_lp", "solve", "models/budget.toml"),
+    "bare import": lambda: command("-c", _LIBRARIES),
+}
+
+
+def measure(name: str) -> dict[str, float]:
+    """Return the median of up to seven runs, without the first if there is time for more."""
+    solve, times = JOBS[name](), []
+    while len(times) < 8 and (sum(times) < _ENOUGH_SECONDS or (len(times) < 2 and "Quant" in name)):
+        started = time.perf_counter()
+        objective = solve()
+        times.append(time.perf_counter() - started)
+    peak = max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    timed = times[1:] or times
+    return {
+        "seconds": statistics.median(timed),
+        "runs": len(timed),
+        "megabytes": megabytes,
+        "objective": objective,
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(sys.argv[1])))

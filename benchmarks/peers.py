@@ -1,0 +1,103 @@
+"""Each peer's best form of a model. A function prepares it, and returns the solve to be timed."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.process.problem import Problem
+
+Solve = Callable[[], float]
+
+
+def _pairs(model: Any, every_k: bool = False) -> tuple[Any, Any]:
+    process = Problem(model.with_changes({"horizon": 1}), every_k=every_k).blocks[0].process
+    return process, process.all_moves(0)
+
+
+def quantecon(model: Any) -> Solve:
+    """Sparse state-action pairs, with k = 0 or b. The caller's first run warms Numba up."""
+    from quantecon.markov import DiscreteDP, backward_induction
+
+    process, moves = _pairs(model)
+    parts = np.array_split(np.arange(len(moves)), 10)
+    matrix = sparse.csr_matrix(sparse.vstack([moves.select(part).matrix() for part in parts]))
+    action = np.unique(moves.action, return_inverse=True)[1]
+    with warnings.catch_warnings(action="ignore"):  # it warns that a discount of 1 is finite only
+        peer = DiscreteDP(-moves.amount("cost"), matrix, 1.0, moves.state, action)
+    return lambda: -float(process.start @ backward_induction(peer, model.horizon)[0][0])
+
+
+def storm(model: Any) -> Solve:
+    """A step-bounded multi-objective query, so that the periods need not be unrolled.
+
+    A production model takes two steps a period, a decision and then chance. All the actions that
+    lead to the same stock and condition then share one row of probabilities.
+    """
+    import stormpy
+
+    process, moves = _pairs(model)
+    budget = model.constraints["budget"]
+    amounts = {"cost": moves.amount("cost"), "use": moves.amount(budget.measure)}
+    matrix, state, steps = moves.matrix(), moves.state, model.horizon
+    if model.kind == "production":
+        keys = np.stack([moves.y, moves.outcome, moves.b > 0])
+        _, first, cell = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        choose = sparse.eye_array(len(first), format="csr")[cell]
+        matrix = sparse.block_array([[None, choose], [matrix[first], None]], format="csr")
+        state = np.append(state, process.state_count + np.arange(len(first)))
+        amounts = {name: np.pad(own, (0, len(first))) for name, own in amounts.items()}
+        steps *= 2
+
+    entries = matrix.tocoo()
+    builder = stormpy.SparseMatrixBuilder(force_dimensions=False, has_custom_row_grouping=True)
+    groups = np.flatnonzero(np.diff(state, prepend=-1)).tolist()
+    builder.add_next_values(
+        entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), groups
+    )
+    labels = stormpy.storage.StateLabeling(len(groups))
+    labels.add_label("init")
+    labels.add_label_to_state("init", start := int(process.start.argmax()))
+    rewards = {
+        name: stormpy.SparseRewardModel(optional_state_action_reward_vector=own.tolist())
+        for name, own in amounts.items()
+    }
+    mdp = stormpy.storage.SparseMdp(stormpy.SparseModelComponents(builder.build(), labels, rewards))
+    query = f'multi(R{{"cost"}}min=? [C<={steps}], R{{"use"}}<={budget.max} [C<={steps}])'
+    formula = stormpy.parse_properties(query)[0]
+    return lambda: float(stormpy.model_checking(mdp, formula).at(start))
+
+
+def textbook(model: Any) -> Solve:
+    """The Pyomo model as a course would write it: quicksum, every k, and default HiGHS."""
+    import pyomo.environ as pyo
+
+    process, moves = _pairs(model, every_k=True)
+    cost, spend = moves.amount("cost").tolist(), moves.amount("maintenance_cost").tolist()
+    into = moves.matrix().T.tolil()
+    out_of = [np.flatnonzero(moves.state == s).tolist() for s in range(process.state_count)]
+    periods, pairs = range(model.horizon), range(len(moves))
+
+    def solve() -> float:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(periods, pairs, domain=pyo.NonNegativeReals)
+        m.cost = pyo.Objective(expr=pyo.quicksum(cost[n] * m.x[t, n] for t, n in m.x))
+        spent = pyo.quicksum(spend[n] * m.x[t, n] for t, n in m.x)
+        m.budget = pyo.Constraint(expr=spent <= model.constraints["budget"].max)
+
+        @m.Constraint(periods, range(process.state_count))
+        def flow(m: Any, t: int, s: int) -> Any:
+            leaving = pyo.quicksum(m.x[t, n] for n in out_of[s])
+            if t == 0:
+                return leaving == float(process.start[s])
+            sources = zip(into.rows[s], into.data[s], strict=True)
+            return leaving - pyo.quicksum(p * m.x[t - 1, n] for n, p in sources) == 0
+
+        pyo.SolverFactory("highs").solve(m)
+        return float(pyo.value(m.cost))
+
+    return solve
