@@ -44,7 +44,9 @@ class Guide:
         if len(duals) == 1:
             root = None if self._misses else self._secant_root()
             return duals if root is None else np.array([root])
-        smoothing = 0.5 if len(duals) <= 4 else 0.75 if len(duals) <= 30 else 0.9
+        # Each block adds a column a round, so a fleet's duals settle much sooner.
+        rows_per_column = len(duals) / len(self.best.columns)
+        smoothing = 0.3 if rows_per_column <= 2 else 0.7 if rows_per_column <= 30 else 0.9
         weight = 1 - (self._misses + 1) * (1 - smoothing)
         return duals if weight < 0.01 else weight * self.best.multipliers + (1 - weight) * duals
 

@@ -22,6 +22,7 @@ class TableProcess(Process):
         self.state_count = len(table.states)
         self.maximises = table.maximises
         self.measures = (*table.measures, "visits")
+        self.last_rows: tuple[Pairs, Ints, sparse.csr_array] | None = None
         self.start = normalised(table.by_state(model.start) if model.start else table.has_action(1))
         self.terminal = (-1 if self.maximises else 1) * table.by_state(model.terminal)
 
@@ -99,8 +100,17 @@ class TableMoves(Moves):
 
     @cached_property
     def _rows(self) -> sparse.csr_array:
-        whole = self.pairs.matrix
-        return whole if isinstance(self.positions, slice) else whole[self.positions]
+        if isinstance(self.positions, slice):
+            return self.pairs.matrix
+        # Gathering rows costs more than multiplying by them, and a policy often repeats its rule.
+        last = self.process.last_rows
+        if last is None or last[0] is not self.pairs or not np.array_equal(last[1], self.positions):
+            last = self.process.last_rows = (
+                self.pairs,
+                self.positions,
+                self.pairs.matrix[self.positions],
+            )
+        return last[2]
 
     def expect(self, values: Floats) -> Floats:
         expected: Floats = (self._rows @ values.T).T
