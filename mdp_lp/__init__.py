@@ -18,7 +18,8 @@ _EXPORTS = {
     "analysis.paper.reproduce": ["Reproduction", "reproduce"],
     "analysis.simulate": ["Simulation", "simulate"],
     "analysis.structure": ["Structure", "structure"],
-    "analysis.sweep": ["sweep", "switches"],
+    "analysis.sweep": ["sweep"],
+    "analysis.switches": ["switches"],
     "analysis.verify": ["Verification", "verify"],
     "display.report": ["report"],
     "errors": [
@@ -65,7 +66,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.analysis.structure import Structure as Structure
     from mdp_lp.analysis.structure import structure as structure
     from mdp_lp.analysis.sweep import sweep as sweep
-    from mdp_lp.analysis.sweep import switches as switches
+    from mdp_lp.analysis.switches import switches as switches
     from mdp_lp.analysis.verify import Verification as Verification
     from mdp_lp.analysis.verify import verify as verify
     from mdp_lp.display.report import report as report

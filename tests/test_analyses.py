@@ -105,7 +105,7 @@ def test_a_saved_policy_reads_back_with_no_loss(example, tmp_path):
         mdp_lp.save(solution, out)
         result = mdp_lp.evaluate(model, policy)
         assert (result.objective, result.feasible) == (approx(solution.objective), True)
-        assert result.mistakes == 0 or example == "hard-budget"
+        assert result.mistakes == 0
 
 
 def test_a_policy_that_breaks_a_constraint_is_marked():

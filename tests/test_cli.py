@@ -167,7 +167,7 @@ def test_results_are_written_whole_or_not_at_all(cli, tmp_path, monkeypatch):
         if path.name == "values.csv":
             raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("mdp_lp.files.output.write_csv", full_disk)
+    monkeypatch.setattr("mdp_lp.files.results.write_csv", full_disk)
     assert "No space left" in cli("solve", BUDGET, "--set", "horizon=2", "--out", "r", status=2)
     assert {path.name: path.read_bytes() for path in (tmp_path / "r").iterdir()} == before
 

@@ -340,3 +340,11 @@ def test_a_bound_that_only_a_lottery_meets_is_infeasible_with_one_action():
     model = limited({"horizon": 1}, measure="setups", min=0.5, max=0.5)
     with pytest.raises(mdp_lp.InfeasibleError, match="only by a policy that randomises"):
         mdp_lp.solve(model, deterministic=True)
+
+
+def test_a_model_too_large_for_the_milp_gets_a_rounding_and_its_gap():
+    solution = mdp_lp.solve(benchmark("year"), deterministic=True)
+    assert (solution.status, extra_actions(solution)) == ("limit", 0)
+    assert solution.totals["maintenance_cost"] <= 130
+    assert 1e-7 < solution.gap < 1e-4
+    assert "best rounding" in solution.notices[0]

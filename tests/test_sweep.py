@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from pytest import approx
-from support import BUDGET, baseline, limited
+from support import BUDGET, baseline, frame, limited
 
 import mdp_lp
 from mdp_lp.analysis import scenario
@@ -122,3 +122,9 @@ def test_a_misspelt_key_or_a_user_s_file_stops_the_sweep_at_once(cli, tmp_path):
     assert "step" in cli("sweep", BUDGET, "--vary", f"{SETUP}=1:9:0", status=2)
     (tmp_path / "sweep.csv").write_text("mine")
     assert "--force" in cli("sweep", BUDGET, "--vary", f"{SETUP}=1,2", status=2)
+
+
+def test_a_measure_cannot_displace_the_objective():
+    model = mdp_lp.from_frame(frame(("s", "go", "s", 1, 2, 7), extra=["objective"]), horizon=1)
+    row = mdp_lp.sweep(model, {"horizon": [3]}, jobs=1).iloc[0]
+    assert (row["objective"], row["total.objective"]) == (6, 21)

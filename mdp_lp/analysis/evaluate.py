@@ -89,6 +89,11 @@ def evaluate(
     if faults := [fault for n, known in enumerate(given) for fault in _unanswered(plan, n, known)]:
         raise InputError(faults, sheet.source)
 
+    if best is not None and any(
+        s.constraint.confidence == 1 for s in best._plan.problem.constraints
+    ):
+        strict = Problem(model, merge=False)  # an action is no mistake if a cap bars the better one
+        priced = optima(strict, _multipliers(strict, best), UNLIMITED)
     parts = [
         part
         for (block, own), values, known in zip(plan, priced, given, strict=True)
@@ -180,6 +185,10 @@ def _mistakes(
             drift = moves.expect(gain) - gain[state]
             regret = np.where(drift > 1e-9 * np.ptp(gain), drift, regret)
         wrong = given[t, state] & (regret > 1e-9 * (np.abs(least) + np.abs(least).mean()))
+        # A step towards breaking a sure cap has no regret to give, and shows under `feasible`.
+        wrong &= best.actions[t, state] != NO_ACTION
+        if t + 1 < process.stages and (barred := best.actions[t + 1] == NO_ACTION).any():
+            wrong &= moves.expect(1.0 * barred) == 0
         better = process.action_columns(best.actions[t, state[wrong]])
         columns = process.state_columns(state[wrong]) | process.action_columns(moves.action[wrong])
         columns |= {f"best_{key}": column for key, column in better.items()}

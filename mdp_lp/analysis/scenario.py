@@ -19,6 +19,8 @@ from mdp_lp.process.base import NO_ACTION, Process
 from mdp_lp.results.solution import Solution
 from mdp_lp.results.tables import line_names
 
+LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
+
 # Each machine's process, with its likeliest action in every period and state.
 Choices = dict[str, tuple[Process, Ints]]
 
@@ -54,7 +56,8 @@ def compared_row(
 def _row(solution: Solution) -> dict[str, Any]:
     plan = solution._plan
     row: dict[str, Any] = {"status": solution.status, "objective": solution.objective}
-    row |= solution.totals
+    own = (*row, *LAST_COLUMNS, "horizon", "discount")  # a table's measures can have any name
+    row |= {"total." * (name in own) + name: total for name, total in solution.totals.items()}
     for line in plan.problem.lines:
         price = plan.line_price(line)
         for name, share in line_names(plan.problem, line):

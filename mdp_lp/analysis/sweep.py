@@ -1,4 +1,4 @@
-"""A grid of scenarios solved in parallel, and the values of a key where the policy switches."""
+"""A grid of scenarios solved in parallel, which resumes where it was interrupted."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mdp_lp import limits
@@ -28,7 +27,6 @@ from mdp_lp.workers import core_count, workers
 
 JOURNAL = "sweep.journal"
 _CLUSTER_TASKS = 1_000
-_LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
 Row = dict[str, Any]
 
 
@@ -52,7 +50,7 @@ def sweep(
     out: a folder for sweep.csv. Finished scenarios are kept there, and not solved again.
     time_limit: seconds for each scenario.
     """
-    scenarios, control = _crossed(model, vary), Control(time_limit, progress)
+    scenarios, control = crossed(model, vary), Control(time_limit, progress)
     folder = None if out is None else Path(out)
     if folder is not None:
         refuse_overwriting(folder / "sweep.csv", force=force or (folder / JOURNAL).exists())
@@ -82,7 +80,7 @@ def sweep(
     return table
 
 
-def _crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
+def crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
     lists = {
         key: plain(list(itertools.islice(own, limits.SCENARIOS + 1))) for key, own in vary.items()
     }
@@ -154,71 +152,11 @@ def _table(scenarios: list[Row], rows: list[Row]) -> pd.DataFrame:
         for s in scenarios
     ]
     found = pd.DataFrame(rows)
-    middle = [key for key in found if key not in ("status", "objective", *_LAST_COLUMNS)]
-    found = found.reindex(columns=["status", "objective", *middle, *_LAST_COLUMNS])
+    middle = [key for key in found if key not in ("status", "objective", *scenario.LAST_COLUMNS)]
+    found = found.reindex(columns=["status", "objective", *middle, *scenario.LAST_COLUMNS])
     number = pd.Series(pd.factorize(found["policy"])[0] + 1, dtype="Int64")
     found = found.assign(policy=number.where(number > 0)).astype({"cells_changed": "Int64"})
     found[["change", "message"]] = (
         found[["change", "message"]].astype(object).fillna("").astype(str)
     )
     return pd.concat([pd.DataFrame(given), found], axis=1)
-
-
-def switches(
-    model: Model, key: str, values: Iterable[float], *, progress: Progress | None = None
-) -> pd.DataFrame:
-    """Find by bisection where the policy changes between the given values of one key.
-
-    Each row brackets a switch between `below` and `above`, and says how the policy changes there.
-    Brackets close to a millionth of the range. On a large model the search stops after about
-    half a minute's solves, and a wider bracket may then hold several switches.
-    """
-    grid, control = (
-        sorted({changes[key] for changes in _crossed(model, {key: values})}),
-        Control(progress=progress),
-    )
-    if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in grid):
-        raise InputError(f"switches are found between numbers, and {key} was given other values")
-    solved: dict[float, scenario.Outcome] = {}
-
-    def at(value: float) -> scenario.Outcome:
-        if value not in solved:
-            control.report(f"locating switches: {key} = {value:.6g}")
-            solved[value] = scenario.run(model, {key: value})
-        return solved[value]
-
-    def kind(value: float) -> str:
-        return str(at(value).row.get("policy", at(value).row["status"]))
-
-    brackets, found = deque(itertools.pairwise(grid)), []
-    allowed = len(grid) + _solves_allowed(model, at(grid[0]))
-    while brackets:
-        low, high = brackets.popleft()
-        if kind(low) == kind(high) or "invalid" in (kind(low), kind(high)):
-            continue
-        middle = (low + high) / 2
-        if high - low > 1e-6 * (grid[-1] - grid[0]) and len(solved) < allowed:
-            if kind(middle) == "invalid":  # the key takes only whole numbers
-                middle = math.floor(middle)
-            if low < middle:
-                brackets += [(low, middle), (middle, high)]
-                continue
-        (before, old), (after, new) = at(low), at(high)
-        change = (
-            scenario.difference(old, new)
-            if old and new
-            else {"change": f"{before['status']} → {after['status']}"}
-        )
-        found.append(
-            {"below": low, "above": high}
-            | change
-            | {"change": change["change"] or "other states randomise"}
-        )
-    table = pd.DataFrame(found, columns=["below", "above", "cells_changed", "change"])
-    return table.astype({"cells_changed": "Int64"}).sort_values("below", ignore_index=True)
-
-
-def _solves_allowed(model: Model, sample: scenario.Outcome) -> int:
-    choices = (sample.choices or {}).values()
-    work = sum(actions.size + 1_500 * len(actions) for _, actions in choices) or 10**5
-    return int(np.clip(1e8 / (work * (10 if model.constraints else 1)), 0, 1_000))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -124,8 +125,6 @@ def reporting(as_json: bool = False) -> Iterator[None]:
             error = errors.TooLargeError("memory ran out: use coarser units, or a shorter horizon")
         tell(str(error) or "Interrupted.")
         if as_json:
-            import json
-
             print(json.dumps(failure_summary(error), indent=2))
         statuses = {
             errors.InputError: BAD_INPUT,

@@ -56,7 +56,7 @@ def solve(
     with common.reporting(as_json):
         from mdp_lp.display.solution_view import solution_parts
         from mdp_lp.display.terminal import progress_line
-        from mdp_lp.files.output import check_destination, write_results
+        from mdp_lp.files.results import check_destination, write_results
 
         loaded, status = common.load(model, sets), 0
         if out is not None:

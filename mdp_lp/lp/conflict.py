@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
-from mdp_lp.errors import Conflict, InfeasibleError, LimitError, SolverError, TooLargeError
-from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.errors import Conflict, InfeasibleError, LimitError, TooLargeError
 from mdp_lp.lp.decomposition import Decomposition
-from mdp_lp.lp.highs import Highs
 from mdp_lp.lp.master import Mix
-from mdp_lp.lp.written import Layout
 from mdp_lp.model.base import Model
 from mdp_lp.process.problem import Problem, Scoped
 
@@ -121,7 +116,7 @@ class Diagnosis:
         subject = f"the {constraint.measure_name.replace('_', ' ')}"
         when = " in each period" * constraint.each_period + when
         return Conflict(
-            bound.scoped.name, side, float(level), _advice(subject, side, float(level), when)
+            bound.scoped.name, side, float(level), advice_on(subject, side, float(level), when)
         )
 
     def tightest(self, bound: Bound, others: Sequence[Bound]) -> Floats:
@@ -193,60 +188,8 @@ def _rounded_outwards(level: float, side: str) -> str:
     return f"{(math.ceil(units) if side == 'max' else math.floor(units)) * step:.10g}"
 
 
-def _advice(subject: str, side: str, level: float, when: str = "") -> str:
+def advice_on(subject: str, side: str, level: float, when: str = "") -> str:
     limit = "can be no lower than" if side == "max" else "can be at most"
     safe = _rounded_outwards(level, side)
     brief = f"{level:.4g}" if 1e-12 <= abs(level) < 1_000 else safe
     return f"{subject} {limit} {brief}{when}" + f" ({side} = {safe} can be met)" * (safe != brief)
-
-
-def written_conflicts(layout: Layout, control: Control) -> list[Conflict]:
-    """Diagnose an LP that a user has edited, where only its arrays tell the whole story."""
-    arrays = replace(layout.arrays, cost=np.zeros(len(layout.arrays.cost)), offset=0.0)
-    names = [row.line.label for row in layout.written.problem.rows] + [
-        row.name for row in layout.own
-    ]
-    sources = [*layout.written.side_rows, *layout.own]
-    numbers = np.append(layout.side, layout.own_numbers).tolist()
-    rows = [own for own in zip(numbers, names, sources, strict=True) if own[0] != ABSENT]
-    ratios = {
-        r.line.label
-        for r in layout.written.problem.rows
-        if len(r.terms) > 1 or r.side == "confidence"
-    }
-
-    def least(kept: Sequence[tuple[int, str, object]], cost: Floats) -> float | None:
-        lower, upper = arrays.row_lower.copy(), arrays.row_upper.copy()
-        dropped = np.setdiff1d(layout.extra_rows, [number for number, _, _ in kept])
-        lower[dropped.astype(np.intp)], upper[dropped.astype(np.intp)] = -np.inf, np.inf
-        try:
-            return (
-                Highs(replace(arrays, cost=cost, row_lower=lower, row_upper=upper))
-                .solve(control)
-                .objective
-            )
-        except InfeasibleError:
-            return None
-        except SolverError:  # unbounded, through a variable of the user's own
-            return -np.inf
-
-    if least([], arrays.cost) is None:
-        return [Conflict("the variables' bounds", "", None, "they leave some state with no action")]
-    found = irreducible(rows, lambda kept: least(kept, arrays.cost) is not None)
-    conflicts = []
-    for number, name, source in found:
-        others = [other for other in found if other[0] != number]
-        coefficients = sparse.csr_array(arrays.matrix)[[number]].toarray()[0]
-        low, high = least(others, coefficients), least(others, -coefficients)
-        assert low is not None
-        assert high is not None
-        side = "max" if low > arrays.row_upper[number] else "min"
-        if side == "max":
-            level = low + source.ub - arrays.row_upper[number]
-        else:
-            level = -high + (source.lb or 0) - arrays.row_lower[number]
-        if name in ratios or not np.isfinite(level):
-            conflicts.append(Conflict(name, side, None, "loosen it"))
-        else:
-            conflicts.append(Conflict(name, side, float(level), _advice("its total", side, level)))
-    return conflicts

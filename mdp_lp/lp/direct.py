@@ -62,7 +62,6 @@ def solve_written(layout: Layout, control: Control, aided: bool = True) -> Plan:
         bound=float(bound),
         multipliers=multipliers,
         flow_prices=[own.values for own in prices],
-        gains=[own.gain for own in prices],
         trimmed=highs.trimmed,
     )
 

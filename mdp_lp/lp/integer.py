@@ -21,7 +21,7 @@ import pyomo.environ as pyo
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.backup import action_values
-from mdp_lp.errors import Conflict, InfeasibleError, Interrupted, LimitError
+from mdp_lp.errors import Conflict, InfeasibleError, Interrupted, LimitError, TooLargeError
 from mdp_lp.lp import recovery
 from mdp_lp.lp.direct import optima
 from mdp_lp.lp.highs import Highs
@@ -46,6 +46,16 @@ def one_action_plan(relaxed: Plan, control: Control) -> Plan:
             if known is None:
                 raise
             stopped = stop
+        except TooLargeError:
+            if known is None:
+                raise TooLargeError(
+                    "the MILP is too large for memory, and no rounding of the LP's policy is "
+                    "feasible: allow it to randomise"
+                ) from None
+            notice = (
+                "the MILP is too large for memory, so this is the best rounding of the LP's policy"
+            )
+            known, searched = replace(known, notices=[notice]), False
         except InfeasibleError:
             advice = "it can be met, but only by a policy that randomises"
             names = dict.fromkeys(row.line.name for row in relaxed.problem.rows)

@@ -9,10 +9,11 @@ import numpy as np
 
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InfeasibleError, InputError, Interrupted, LimitError
-from mdp_lp.lp.conflict import Diagnosis, written_conflicts
+from mdp_lp.lp.conflict import Diagnosis
 from mdp_lp.lp.direct import solve_written
 from mdp_lp.lp.terms import as_array, joined, weighted_sum
 from mdp_lp.lp.written import Layout, Written, listings_of
+from mdp_lp.lp.written_conflict import written_conflicts
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
 from mdp_lp.model.fleet import FleetModel, counts_towards

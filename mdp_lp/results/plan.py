@@ -42,7 +42,6 @@ class Plan:
     status: str = "optimal"
     known_cost: float | None = None  # spares a forward pass, or counts an edited objective
     flow_prices: Sequence[Floats] | None = None  # from the LP, for each block
-    gains: Sequence[Floats | None] | None = None  # likewise, for average cost
     relaxed_cost: float | None = None  # the LP's, beside a policy with one action a state
     searched: bool = False  # whether a MILP had to be solved
     edited: bool = False  # whether the user changed the Pyomo model

@@ -1,0 +1,77 @@
+"""The values of one key at which the optimal policy changes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.analysis import scenario
+from mdp_lp.analysis.sweep import crossed
+from mdp_lp.control import Control, Progress
+from mdp_lp.errors import InputError
+from mdp_lp.model.base import Model
+
+
+def switches(
+    model: Model, key: str, values: Iterable[float], *, progress: Progress | None = None
+) -> pd.DataFrame:
+    """Find by bisection where the policy changes between the given values of one key.
+
+    Each row brackets a switch between `below` and `above`, and says how the policy changes there.
+    Brackets close to a millionth of the range. On a large model the search stops after about
+    half a minute's solves, and a wider bracket may then hold several switches.
+    """
+    grid, control = (
+        sorted({changes[key] for changes in crossed(model, {key: values})}),
+        Control(progress=progress),
+    )
+    if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in grid):
+        raise InputError(f"switches are found between numbers, and {key} was given other values")
+    solved: dict[float, scenario.Outcome] = {}
+
+    def at(value: float) -> scenario.Outcome:
+        if value not in solved:
+            control.report(f"locating switches: {key} = {value:.6g}")
+            solved[value] = scenario.run(model, {key: value})
+        return solved[value]
+
+    def kind(value: float) -> str:
+        return str(at(value).row.get("policy", at(value).row["status"]))
+
+    brackets, found = deque(itertools.pairwise(grid)), []
+    allowed = len(grid) + _solves_allowed(model, at(grid[0]))
+    while brackets:
+        low, high = brackets.popleft()
+        if kind(low) == kind(high) or "invalid" in (kind(low), kind(high)):
+            continue
+        middle = (low + high) / 2
+        if high - low > 1e-6 * (grid[-1] - grid[0]) and len(solved) < allowed:
+            if kind(middle) == "invalid":  # the key takes only whole numbers
+                middle = math.floor(middle)
+            if low < middle:
+                brackets += [(low, middle), (middle, high)]
+                continue
+        (before, old), (after, new) = at(low), at(high)
+        change = (
+            scenario.difference(old, new)
+            if old and new
+            else {"change": f"{before['status']} → {after['status']}"}
+        )
+        found.append(
+            {"below": low, "above": high}
+            | change
+            | {"change": change["change"] or "other states randomise"}
+        )
+    table = pd.DataFrame(found, columns=["below", "above", "cells_changed", "change"])
+    return table.astype({"cells_changed": "Int64"}).sort_values("below", ignore_index=True)
+
+
+def _solves_allowed(model: Model, sample: scenario.Outcome) -> int:
+    choices = (sample.choices or {}).values()
+    work = sum(actions.size + 1_500 * len(actions) for _, actions in choices) or 10**5
+    return int(np.clip(1e8 / (work * (10 if model.constraints else 1)), 0, 1_000))

@@ -1,0 +1,58 @@
+import re
+import shlex
+import shutil
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from pytest import approx
+from support import MODELS, ROOT
+
+import mdp_lp
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_s_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path):
+    shutil.copytree(MODELS, tmp_path / "models")
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        for example in re.split(r"(?m)^\$ mdp-lp ", block)[1:] if language == "console" else ():
+            command, *lines = example.splitlines()
+            command, _, status = command.partition("# exits")
+            printed = cli(*shlex.split(command), status=int(status or 0))
+            for line in lines:
+                assert " ".join(line.split()) in printed or line == "…"
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_exists_and_is_documented():
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in mdp_lp.__all__:
+        assert getattr(mdp_lp, name).__name__ == name
+        assert re.search(rf"[`.]{name}\b", page), name
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_displays_its_results(path):
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=120).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("text/html" in output.get("data", {}) for output in outputs)
+    pictures = sum("image/png" in output.get("data", {}) for output in outputs)
+    assert pictures == sum("plots." in cell.source for cell in notebook.cells)
+
+
+@pytest.mark.parametrize("policy", ["policy.csv", "results.xlsx"])
+def test_files_stored_in_format_1_still_open(policy):
+    folder = ROOT / "tests" / "format-1"
+    assert mdp_lp.evaluate(mdp_lp.load(folder / "model.toml"), folder / policy).objective == approx(
+        85.491431511
+    )
