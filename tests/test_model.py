@@ -75,6 +75,9 @@ def test_an_infinite_horizon_needs_stationary_data():
 
 def test_too_many_states_are_refused_before_any_are_made():
     assert (
+        "limit is 10,000" in faults({"horizon": "infinite", "inventory.capacity": 5_000})["horizon"]
+    )
+    assert (
         "limit is 100,000,000"
         in faults({"horizon": 10_000, "inventory.capacity": 10_000})["horizon"]
     )

@@ -61,7 +61,7 @@ def simulate(
 ) -> Simulation:
     """Play the optimal policy, or with `dispatch` a fleet's dispatch rule.
 
-    runs: by default 10,000, or fewer for a long or large model, and 200 for the dispatch rule.
+    runs: by default 10,000, or 2,000 of the dispatch rule, and fewer for a large model.
     periods: the length of a run for average cost.
     """
     if runs is not None and not 2 <= runs <= limits.RUNS:
@@ -74,7 +74,8 @@ def simulate(
     periods = period_count(problem.blocks[0].process, periods)
     moves = periods * sum(block.count for block in problem.blocks)
     if runs is None:
-        runs = int(np.clip(10**7 // moves // 100 * 100, 100, 200 if dispatch else 10_000))
+        affordable = (250_000 if dispatch else 10_000_000) // moves // 100 * 100
+        runs = int(np.clip(affordable, 100, 2_000 if dispatch else 10_000))
     if (
         moves * max(runs, 500) > limits.SIMULATED_MOVES
         or runs * len(problem.lines) > 20 * limits.RUNS

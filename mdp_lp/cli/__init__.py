@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -57,6 +58,8 @@ def _root(
 
 
 def main() -> None:
+    # Our matrix products are small: more threads gain nothing, and crawl on a busy machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Pyomo logs to standard output unless the root logger has a handler, which would spoil JSON.
     logging.basicConfig(stream=sys.stderr)
     for stream in (sys.stdout, sys.stderr):

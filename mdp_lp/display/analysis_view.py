@@ -75,7 +75,7 @@ def frontier_parts(result: Frontier) -> Parts:
         f"{accuracy} No bound tighter than {spelt(bounds.iloc[tight])} can be met, and from "
         f"{spelt(bounds.iloc[loose])} it stops binding."
     )
-    points = result.points.assign(objective=[spelt(own, 9) for own in result.points["objective"]])
+    points = result.points.assign(objective=result.points["objective"].map("{:#.9g}".format))
     yield from table(points, most=80, rest=_JSON)
 
 
@@ -94,11 +94,12 @@ def simulation_parts(result: Simulation) -> Parts:
             f"The exact expectation is {spelt(result.expected)}. The seed is {result.seed}.", "note"
         )
     else:
+        margin = (result.interval[1] - result.mean) / (abs(result.expected) or 1)
         yield Paragraph(
             f"The rule is a heuristic. The LP's bound is {spelt(result.expected)}, so its gap is "
-            f"{percent(result.gap)}. It keeps the per-period limits in every run, and other "
-            "constraints "
-            "only through their prices: where one is over on average, the mean can pass the bound."
+            f"{percent(result.gap)} ± {percent(margin)}. It keeps the per-period limits in every "
+            "run, and other constraints only through their prices: where one is over on average, "
+            "the mean can pass the bound."
         )
     figures = {"std": result.std, **result.quantiles, "CVaR: mean of the worst 5%": result.cvar}
     yield from table(pd.DataFrame([figures]))

@@ -230,7 +230,14 @@ def _size_faults(given: Given) -> Iterator[Fault]:
     actions = len(given("maintenance") or [0])
     periods = 1 if given("horizon") in (None, "infinite") else int(given("horizon"))
     states = levels * conditions
+    for_ever = states * (given("horizon") == "infinite")
     for key, what, count, most in (
+        (
+            "horizon",
+            "states over an infinite horizon",
+            for_ever,
+            limits.STATIONARY_PRODUCTION_STATES,
+        ),
         ("machine.defect_rate", "conditions", conditions, limits.MACHINE_STATES),
         ("maintenance", "actions", actions, limits.MAINTENANCE_ACTIONS),
         ("horizon", "period-states", periods * states, limits.PERIOD_STATES),
