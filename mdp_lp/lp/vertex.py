@@ -22,7 +22,7 @@ from scipy.linalg import lapack
 from mdp_lp.arrays import Floats, Groups, Ints
 from mdp_lp.process.base import Moves
 from mdp_lp.process.policy import Policy, Rule
-from mdp_lp.process.problem import Block, Problem
+from mdp_lp.process.problem import Block, Line, Problem
 
 _NOISE = 1e-12
 
@@ -33,7 +33,8 @@ def to_vertex(
     """Each policy is its base actions, and by period the occupancies of its states with extras."""
     mixing = [number for number, (_, shared) in enumerate(policies) if shared]
     rows = np.unique(np.concatenate([problem.blocks[number].rows for number in mixing]))
-    sweep = _Sweep([actions for actions, _ in policies], rows, slack[rows])
+    lines = [problem.rows[row].line for row in rows]
+    sweep = _Sweep([actions for actions, _ in policies], rows, slack[rows], lines)
     for number in mixing:
         sweep.run(number, problem.blocks[number], policies[number][1])
     return [sweep.policy(number) for number in range(len(policies))]
@@ -42,14 +43,15 @@ def to_vertex(
 class _Sweep:
     """Totals are numbered: the cost, then the side rows, then a slot for each open state."""
 
-    def __init__(self, actions: list[Ints], rows: Ints, slack: Floats) -> None:
-        self.actions, self.rows = actions, rows
+    def __init__(self, actions: list[Ints], rows: Ints, slack: Floats, lines: list[Line]) -> None:
+        self.actions, self.rows, self.lines = actions, rows, lines
         self.first_slot = 1 + len(rows)
         count = self.first_slot + len(rows) + 1
         # How far each total may fall. Side rows are negated, so that they too must stay above 0.
         self.room = np.zeros(count)
         self.room[1 : self.first_slot] = slack
         self.binding: list[int] = []
+        self.held = [0]  # the cost has no floor, and a binding min holds its max still too
         self.open: dict[int, tuple[int, int, int]] = {}  # slot: (block, t, state)
         self.advantage = np.zeros((count, 0))
         self.occupancy = np.zeros(0)
@@ -114,7 +116,7 @@ class _Sweep:
         if rates[0] > 0:
             direction, rates = -direction, -rates
         rates[np.abs(rates) <= _NOISE * (np.abs(self.advantage) @ np.abs(direction))] = 0
-        rates[[0, *self.binding]] = 0
+        rates[self.held] = 0
         change, level = np.append(direction, rates), np.append(self.occupancy, self.room)
         falling = np.flatnonzero(change < 0)
         with np.errstate(over="ignore"):
@@ -128,6 +130,8 @@ class _Sweep:
             self._drop(hit)
         elif hit - extras < self.first_slot:
             self.binding.append(hit - extras)
+            line = self.lines[hit - extras - 1]
+            self.held += [total for total, own in enumerate(self.lines, 1) if own is line]
         else:
             self._make_base(int(np.where(self.slot == hit - extras, self.occupancy, -1).argmax()))
 
