@@ -113,15 +113,31 @@ class Literal:
             for state, p in following.items() if key[0] < self.m.horizon else ():
                 flow[row[key[0] + 1, *state], column] = -p
         sides = [side for c in self.m.constraints.values() for side in self._rows(c, keys, steps)]
-        result = optimize.linprog(
-            [self.objective(key[0], *step) for key, step in zip(keys, steps, strict=True)],
-            *(map(np.array, zip(*sides, strict=True)) if sides else (None, None)),
-            A_eq=flow,
-            b_eq=[self.start.get(state[1:], 0) * (state[0] == 1) for state in states],
-            options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
-        )
-        assert result.status in (0, 2)
-        return result.fun
+        rows = np.array([row for row, _ in sides]).reshape(-1, len(keys))
+        start = [self.start.get(state[1:], 0) * (state[0] == 1) for state in states]
+
+        def least(costs, most_excess):
+            """The last variable is an excess that every side row may take."""
+            result = optimize.linprog(
+                costs,
+                np.hstack([rows, -np.ones((len(rows), 1))]),
+                [bound for _, bound in sides],
+                sparse.hstack([flow, np.zeros((len(states), 1))]),
+                start,
+                bounds=[(0, None)] * len(keys) + [(0, most_excess)],
+                options={
+                    "primal_feasibility_tolerance": 1e-10,
+                    "dual_feasibility_tolerance": 1e-10,
+                },
+            )
+            assert result.success
+            return result.fun
+
+        # Asking for the least excess is sturdier than asking the solver to prove infeasibility.
+        if sides and least([0] * len(keys) + [1], None) > 1e-9:
+            return None
+        costs = [self.objective(key[0], *step) for key, step in zip(keys, steps, strict=True)]
+        return least([*costs, 0], 0)
 
     def _rows(self, c, keys, steps):
         def column(measure, span):

@@ -161,7 +161,7 @@ def test_a_conflict_names_only_its_constraints_and_their_nearest_bounds():
         mdp_lp.solve(baseline({"constraints": constraints}))
     assert [conflict.name for conflict in refusal.value.conflicts] == ["output", "service"]
     for conflict in refusal.value.conflicts:
-        outwards = 1e-3 if conflict.side == "max" else -1e-3
+        outwards = 1e-6 if conflict.side == "max" else -1e-6
         for move, feasible in ((outwards, True), (-outwards, False)):
             key = f"constraints.{conflict.name}.{conflict.side}"
             moved = baseline({"constraints": constraints, key: conflict.nearest + move})
