@@ -128,7 +128,7 @@ class Decomposition:
         These often find a feasible policy, and a far cheaper one than a search that ignores cost.
         """
         tried = []
-        for share in (0.1, 0.4):
+        for share in (0.1, 0.2, 0.8):
             if (mix := master.solve()).objective <= _FEASIBLE:
                 break
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
