@@ -23,6 +23,7 @@ RATIOS = [
     ("plant", "plant, free", "≤ 15", None),
     ("plant", "plant, free, with totals", "≤ 15", None),
     ("fleet of 1,000", "fleet of 100", "≤ 15", None),
+    ("fleet of 1,000", "fleet of 1,000, on every core", "", 1e-7),
     ("first command", "bare import", "≤ 2", None),
     ("year, 10 × horizon", "year", "", None),
     ("year, 10 × capacity", "year", "", None),

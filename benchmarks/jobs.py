@@ -17,6 +17,7 @@ import mdp_lp
 from benchmarks import peers
 from benchmarks.instances import fleet, production, random_table, scaled_year
 from benchmarks.peers import Solve
+from mdp_lp.workers import workers
 
 MILLION = 1_000_000
 _ENOUGH_SECONDS = 8
@@ -53,6 +54,16 @@ def dispatched(machines: int) -> Solve:
     return lambda: mdp_lp.simulate(solution, 500, dispatch=True).mean
 
 
+def pooled(machines: int) -> Solve:
+    model = fleet(machines)
+
+    def solve() -> float:
+        with workers() as executor:
+            return mdp_lp.solve(model, executor=executor).objective
+
+    return solve
+
+
 def command(*arguments: str) -> Solve:
     return lambda: (
         subprocess.run([sys.executable, *arguments], capture_output=True, check=True).returncode
@@ -83,6 +94,7 @@ JOBS: dict[str, Callable[[], Solve]] = {
     "table from CSV, 1,000,000 rows": lambda: from_csv(MILLION),
     "fleet of 100": lambda: ours(fleet(100)),
     "fleet of 1,000": lambda: ours(fleet(1_000)),
+    "fleet of 1,000, on every core": lambda: pooled(1_000),
     "fleet of 100, dispatch rule": lambda: dispatched(100),
     "first command": lambda: command("-m", "mdp_lp", "solve", "models/budget.toml"),
     "bare import": lambda: command("-c", _LIBRARIES),

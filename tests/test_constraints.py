@@ -348,3 +348,11 @@ def test_a_model_too_large_for_the_milp_gets_a_rounding_and_its_gap():
     assert solution.totals["maintenance_cost"] <= 130
     assert 1e-7 < solution.gap < 1e-4
     assert "best rounding" in solution.notices[0]
+
+
+def test_a_discounted_total_s_chance_is_simulated():
+    # Fuel totals 2 in the runs that start in a, and 0 in the others.
+    table = frame(("a", "burn", "a", 1, 0, 1), ("b", "rest", "b", 1, 0, 0), extra=["fuel"])
+    keys = {"start": {"a": 0.3, "b": 0.7}, "constraints": {"fuel": {"measure": "fuel", "max": 1}}}
+    model = mdp_lp.from_frame(table, horizon="infinite", discount=0.5, **keys)
+    assert mdp_lp.solve(model).constraints["chance_broken"][0] == approx(0.3, abs=0.02)

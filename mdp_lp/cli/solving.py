@@ -78,7 +78,8 @@ def solve(
                 write_results(out, common.failure_summary(error), {}, force)
             raise
         if out is not None:
-            mdp_lp.save(solution, out, force=force)
+            with progress_line("writing the results"):
+                mdp_lp.save(solution, out, force=force)
             common.tell(f"Wrote {out}")
         common.emit(as_json, solution.summary, solution_parts(solution))
     raise typer.Exit(status or (0 if solution.status == "optimal" else common.LIMIT))

@@ -74,11 +74,11 @@ def _table(table: Table) -> RichTable:
 
 
 @contextmanager
-def progress_line() -> Iterator[Progress | None]:
+def progress_line(first: str = "working") -> Iterator[Progress | None]:
     """Show what a long job is doing, on a terminal only."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield None
         return
-    with console.status("working") as status:
+    with console.status(first) as status:
         yield lambda text: status.update(_text(text))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mdp_lp import limits
 from mdp_lp.dp.evaluation import follow
 from mdp_lp.errors import TooLargeError
 from mdp_lp.model.base import vocabulary_of
@@ -14,7 +15,7 @@ from mdp_lp.process.meter import Meter, breaks_bounds
 from mdp_lp.process.policy import Policy
 from mdp_lp.process.problem import Block, Line
 from mdp_lp.results.plan import Plan
-from mdp_lp.results.sampling import sample
+from mdp_lp.results.sampling import period_count, sample
 
 # The exact way carries a distribution for each amount used, and costs about this many states.
 _EXACT_WORK = 20_000_000
@@ -31,7 +32,9 @@ class Chance(NamedTuple):
 def chances(plan: Plan) -> dict[Line, Chance]:
     """Return the chance for each line whose quantity the action determines."""
     problem = plan.problem
-    if problem.stationary or not problem.lines:
+    process = problem.blocks[0].process
+    # A long-run average is not the total of any one run.
+    if process.averages or not problem.lines or period_count(process, 0) > limits.HORIZON:
         return {}
     owners: dict[Line, list[int]] = {line: [] for line in problem.lines}
     for number, block in enumerate(problem.blocks):
@@ -45,14 +48,15 @@ def chances(plan: Plan) -> dict[Line, Chance]:
 
     alone: dict[int, list[Line]] = {}
     for line, (number, *others) in ((line, b) for line, b in owners.items() if b):
-        if not others and (line.source.block is not None or problem.blocks[number].count == 1):
+        one_machine = line.source.block is not None or problem.blocks[number].count == 1
+        if one_machine and not others and not problem.stationary:
             alone.setdefault(number, []).append(line)
     found: dict[Line, Chance] = {}
     for number, lines in alone.items():
         found |= _exact(plan, number, lines)
 
     if rest := [line for line in owners if line not in found]:
-        moves = problem.stages * sum(block.count for block in problem.blocks)
+        moves = period_count(process, 0) * sum(block.count for block in problem.blocks)
         runs = int(np.clip(_SIMULATED_MOVES // moves // 100 * 100, 200, _RUNS))
         drawn = sample(plan, runs, 0, rest)
         label = f"simulated, {runs:,} runs"
