@@ -13,7 +13,7 @@ from mdp_lp.cli import common
 from mdp_lp.cli.common import Force, Jobs, Json, ModelFile, Scheduler, Sets
 from mdp_lp.errors import InfeasibleError, Interrupted, LimitError
 
-# Starting worker processes takes about as long as pricing this many machines through a solve.
+# Below about this many machines, starting worker processes takes longer than they save.
 _MACHINES_WORTH_A_POOL = 200
 
 

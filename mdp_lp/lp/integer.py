@@ -61,8 +61,9 @@ def one_action_plan(relaxed: Plan, control: Control) -> Plan:
             names = dict.fromkeys(row.line.name for row in relaxed.problem.rows)
             raise InfeasibleError([Conflict(name, "", None, advice) for name in names]) from None
     assert known is not None
+    lp_cost = relaxed.cost if relaxed.status == "optimal" else None
     status = "limit" if stopped or known.gap_to(bound) > GAP else "optimal"
-    plan = replace(known, bound=bound, status=status, relaxed_cost=relaxed.cost, searched=searched)
+    plan = replace(known, bound=bound, status=status, relaxed_cost=lp_cost, searched=searched)
     if isinstance(stopped, KeyboardInterrupt):
         raise Interrupted(plan)
     return plan
