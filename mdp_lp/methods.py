@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
-from dataclasses import replace
 
 import numpy as np
 
 from mdp_lp.control import Control, Progress
-from mdp_lp.dp.optimum import optimum
+from mdp_lp.dp.optimum import optimum, proved_bound
 from mdp_lp.errors import InfeasibleError, InputError, Interrupted, SolverError, suggest
 from mdp_lp.lp.conflict import Diagnosis, bounds_of
 from mdp_lp.lp.decomposition import Decomposition
@@ -119,9 +118,8 @@ def _plan(problem: Problem, method: str, control: Control, executor: Executor | 
             f"machine {number} of {len(problem.blocks)}" if problem.is_fleet else "solving"
         )
         best.append(optimum(block.process, block.prices(free), control))
-    cost = sum(block.count * own.objective for block, own in zip(problem.blocks, best, strict=True))
-    plan = Plan(problem, [Policy(own.actions) for own in best], cost, free)
-    return replace(plan, known_cost=cost)
+    cost = proved_bound(problem, free, best)
+    return Plan(problem, [Policy(own.actions) for own in best], cost, free, known_cost=cost)
 
 
 def lp_plan(problem: Problem, control: Control, aided: bool = True) -> Plan:

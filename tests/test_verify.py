@@ -24,13 +24,7 @@ def failures(solution):
 
 @pytest.mark.parametrize("path", sorted(MODELS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_is_verified_from_an_lp_that_had_no_help(path, monkeypatch):
-    monkeypatch.setattr("mdp_lp.lp.direct.optimum", None)
-    monkeypatch.setattr(
-        "mdp_lp.analysis.verify.optima",
-        lambda p, m, c: [
-            mdp_lp.analysis.verify.optimum(b.process, b.prices(m), c, True) for b in p.blocks
-        ],
-    )
+    monkeypatch.setattr("mdp_lp.lp.direct.optima", None)
     result = mdp_lp.verify(mdp_lp.load(path))
     assert result.agrees
     assert result.solution.method == "lp"

@@ -36,7 +36,7 @@ def compare(subject: Model | Solution) -> pd.DataFrame:
     model = subject.model if isinstance(subject, Solution) else subject
     problem = unbarred_problem(model)
     processes = [block.process for block in problem.blocks]
-    bases = [own.base if isinstance(own, CappedProcess) else own for own in processes]
+    bases = [own.uncapped for own in processes]
     if not all(isinstance(base, ProductionProcess) for base in bases):
         raise InputError(
             "these comparisons need production models: a table has no maintenance to plan"

@@ -139,7 +139,7 @@ class Dispatcher:
         block, process = self._plan.problem.blocks[number], self._chooser(number)
         multipliers = self._multipliers.copy()
         multipliers[[row for row, _ in self.limits[t]]] = 0  # these are kept, and need no price
-        following = self._duals[number][t + 1] if t + 1 < process.stages else process.terminal
+        following = process.following(self._duals[number], t)
         values, actions = option_values(
             process, t, following[None], block.prices(multipliers).at(t)
         )

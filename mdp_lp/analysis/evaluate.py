@@ -17,19 +17,18 @@ from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
 from mdp_lp.dp.backup import action_values
 from mdp_lp.dp.evaluation import follow
-from mdp_lp.dp.optimum import Optimum
+from mdp_lp.dp.optimum import Optimum, optima
 from mdp_lp.errors import Fault, InfeasibleError, InputError
 from mdp_lp.files.policy_table import read_rules, read_state_table
 from mdp_lp.files.sheet import Source
-from mdp_lp.lp.direct import optima
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
 from mdp_lp.process.base import NO_ACTION
 from mdp_lp.process.policy import Policy
 from mdp_lp.process.problem import Block, Problem, constraints_of
-from mdp_lp.results import tables
+from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.plan import Plan
-from mdp_lp.results.solution import RESULT_FORMAT, Solution
+from mdp_lp.results.solution import Solution
 
 _MOST_CELLS = 1_000
 _ALMOST_SURE = 1 - 2**-53
@@ -175,12 +174,11 @@ def _mistakes(
 ) -> Iterator[Columns]:
     process, prices, values = block.process, block.prices(multipliers), best.values
     assert values is not None
-    following = values if process.stationary else [*values[1:], process.terminal]
     gain = np.zeros(process.state_count) if best.gain is None else best.gain
     for moves, _, occupancy in follow(process, policy):
         t, state = moves.t, moves.state
         least = values[t][state] + gain[state]
-        regret = action_values(moves, following[t], prices.at(t)) - least
+        regret = action_values(moves, process.following(values, t), prices.at(t)) - least
         if np.ptp(gain):  # a step towards a worse gain costs that much in every period after it
             drift = moves.expect(gain) - gain[state]
             regret = np.where(drift > 1e-9 * np.ptp(gain), drift, regret)

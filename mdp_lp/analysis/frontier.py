@@ -21,8 +21,8 @@ from mdp_lp.lp.pricing import Column
 from mdp_lp.lp.program import finish
 from mdp_lp.model.base import Model
 from mdp_lp.process.problem import Problem, constraints_of
+from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.plan import Plan
-from mdp_lp.results.solution import RESULT_FORMAT
 
 _EXACT = 1e-11
 _EXACT_STATES = 2_000

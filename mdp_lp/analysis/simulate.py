@@ -15,9 +15,10 @@ from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError, TooLargeError
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
+from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.plan import Plan
 from mdp_lp.results.sampling import Runs, period_count, sample
-from mdp_lp.results.solution import RESULT_FORMAT, Solution
+from mdp_lp.results.solution import Solution
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TAIL = 0.05

@@ -21,10 +21,10 @@ from mdp_lp.errors import InputError
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
 from mdp_lp.process.base import Weights
-from mdp_lp.process.capped import CappedProcess
 from mdp_lp.process.problem import Block
 from mdp_lp.process.production import ProductionProcess
-from mdp_lp.results.solution import RESULT_FORMAT, Solution
+from mdp_lp.results import RESULT_FORMAT
+from mdp_lp.results.solution import Solution
 from mdp_lp.results.tables import MACHINE_NAME
 
 HOLDS, NOT_MET, FAILS = "holds", "conditions not met", "fails"
@@ -172,7 +172,7 @@ def structure(subject: Model | Solution) -> Structure:
     multipliers = None if plan.edited or (plan.searched and plan.problem.rows) else plan.multipliers
     properties, sentences = [], []
     for block, policy in plan:
-        process = block.process.base if isinstance(block.process, CappedProcess) else block.process
+        process = block.process.uncapped
         if not isinstance(process, ProductionProcess):
             continue
         name = (
@@ -223,11 +223,12 @@ def _tested(block: Block, multipliers: Floats | None) -> Iterator[dict[str, Any]
     prices = block.prices(multipliers)
     best = optimum(process, prices, keep_values=True)
     assert best.values is not None
-    following = best.values if process.stationary else [*best.values[1:], process.terminal]
     counts = {name: np.zeros(3, int) for name in _PROPERTIES}
     first: dict[str, tuple[int, int]] = {}
     for t in range(process.stages):
-        period = _Period(process, t, best.actions[t], following[t], prices.at(t))
+        period = _Period(
+            process, t, best.actions[t], process.following(best.values, t), prices.at(t)
+        )
         for name, (_, test) in _PROPERTIES.items():
             states, true, unmet = test(period)
             counts[name] += len(np.unique(states)), len(np.unique(states[~true])), unmet

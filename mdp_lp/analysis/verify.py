@@ -13,16 +13,16 @@ from mdp_lp.arrays import Floats
 from mdp_lp.control import Control, Progress
 from mdp_lp.dp import evaluation, plain
 from mdp_lp.dp.backup import action_values
-from mdp_lp.dp.optimum import Optimum, gain_keeping, optimum
+from mdp_lp.dp.optimum import Optimum, gain_keeping, optima, optimum, proved_bound
 from mdp_lp.errors import InputError
-from mdp_lp.lp.direct import optima
 from mdp_lp.lp.program import finish, problem_of
 from mdp_lp.methods import lp_plan, lp_work, solve
 from mdp_lp.model.base import Model
 from mdp_lp.process.base import COST, NO_ACTION, Breach, Process, Quantity
 from mdp_lp.process.problem import Problem
+from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.plan import EXCESS, GAP, Plan
-from mdp_lp.results.solution import RESULT_FORMAT, Solution
+from mdp_lp.results.solution import Solution
 
 TOLERANCE = 1e-8
 # A cold LP of this much work takes some seconds, and so does plain induction over these actions.
@@ -79,14 +79,15 @@ def verify(subject: Model | Solution, progress: Progress | None = None) -> Verif
         )
     control.report("checking")
     problem = plan.problem
+    followed = Plan(problem, plan.policies)  # the policies alone, with nothing taken on trust
     if problem.constraints or not (problem.stationary or _is_small(problem)):
-        against, checks = "its certificate", _certificate(plan, control)
+        against, checks = "its certificate", _certificate(plan, followed, control)
         if plan.multipliers is None and problem.rows:
             against = "a forward pass (its bound rests on the MILP's search)"
     elif problem.stationary:
-        against, checks = "policy iteration", _by_policy_iteration(plan)
+        against, checks = "policy iteration", _by_policy_iteration(plan, followed)
     else:
-        against, checks = "plain backward induction", _by_plain_induction(plan)
+        against, checks = "plain backward induction", _by_plain_induction(plan, followed)
     table = pd.DataFrame(checks).fillna({"difference": np.inf})
     table = table.loc[table.groupby("check", sort=False)["difference"].idxmax()].reset_index(
         drop=True
@@ -135,15 +136,14 @@ def _by_state(
     return _compare(name, found, right, lambda n: _place(plan, block, *divmod(n, states)), floor)
 
 
-def _cost_checks(plan: Plan, optimal: float | None) -> Iterator[Check]:
+def _cost_checks(plan: Plan, followed: Plan, optimal: float | None) -> Iterator[Check]:
     floor = 1e-3 * plan.magnitude
     if optimal is not None:
         yield _compare("objective", plan.cost, optimal, floor=floor)
-    followed = Plan(plan.problem, plan.policies).followed_cost
-    yield _compare("cost of following the policy", followed, plan.cost, floor=floor)
+    yield _compare("cost of following the policy", followed.cost, plan.cost, floor=floor)
 
 
-def _by_plain_induction(plan: Plan) -> Iterator[Check]:
+def _by_plain_induction(plan: Plan, followed: Plan) -> Iterator[Check]:
     objective, checks = 0.0, []
     for number, (block, policy) in enumerate(plan):
         process, q = block.process, plain.action_values(block.members[0].model)
@@ -159,11 +159,11 @@ def _by_plain_induction(plan: Plan) -> Iterator[Check]:
         values = plan.duals[number] if plan.duals else evaluation.cost_to_go(process, policy)[0]
         checks.append(_by_state(plan, number, "value at every state", values, best))
         checks.append(_by_state(plan, number, "value of each chosen action", chosen, best))
-    yield from _cost_checks(plan, objective)
+    yield from _cost_checks(plan, followed, objective)
     yield from checks
 
 
-def _by_policy_iteration(plan: Plan) -> Iterator[Check]:
+def _by_policy_iteration(plan: Plan, followed: Plan) -> Iterator[Check]:
     objective, checks = 0.0, []
     for number, (block, policy) in enumerate(plan):
         process = block.process
@@ -188,7 +188,7 @@ def _by_policy_iteration(plan: Plan) -> Iterator[Check]:
             )
         )
         checks.append(_by_state(plan, number, "value of each chosen action", taken, least, floor))
-    yield from _cost_checks(plan, objective)
+    yield from _cost_checks(plan, followed, objective)
     yield from checks
 
 
@@ -202,9 +202,9 @@ def _one_step(
     return moves.groups.minimum(q), q[moves.action == actions[moves.state]]
 
 
-def _certificate(plan: Plan, control: Control) -> Iterator[Check]:
-    problem, followed = plan.problem, Plan(plan.problem, plan.policies)
-    yield from _cost_checks(plan, None)
+def _certificate(plan: Plan, followed: Plan, control: Control) -> Iterator[Check]:
+    problem = plan.problem
+    yield from _cost_checks(plan, followed, None)
     for row, excess in zip(problem.rows, followed.excess, strict=True):
         yield Check("constraints kept", float(excess), EXCESS, row.line.label if excess else "")
     for block, policy in plan:
@@ -218,8 +218,7 @@ def _certificate(plan: Plan, control: Control) -> Iterator[Check]:
     # Only prices of the right sign prove a bound.
     multipliers = np.maximum(np.zeros(0) if plan.multipliers is None else plan.multipliers, 0)
     proofs = optima(problem, multipliers, control)
-    bound = sum(b.count * best.objective for b, best in zip(problem.blocks, proofs, strict=True))
-    bound -= float(multipliers @ problem.limits)
+    bound = proved_bound(problem, multipliers, proofs)
     if plan.status == "optimal":
         yield Check("gap to the bound that the prices prove", followed.gap_to(bound), GAP)
     if plan.bound is not None:

@@ -11,6 +11,7 @@ import mdp_lp
 from mdp_lp.cli import common
 from mdp_lp.cli.common import Encoding, Json, ModelFile, PlotFile, Seed, Sets
 from mdp_lp.errors import InputError, suggest
+from mdp_lp.results import RESULT_FORMAT
 
 Runs = Annotated[int | None, typer.Option(metavar="N", help="How many runs to draw.")]
 _PICTURES = {
@@ -103,7 +104,7 @@ def dispatch(
             return
         with progress_line():
             actions = mdp_lp.dispatch(loaded, period, states, encoding=encoding)
-        summary = {"format": 1, "period": period, "actions": actions}
+        summary = {"format": RESULT_FORMAT, "period": period, "actions": actions}
         common.emit(as_json, lambda: summary, dispatch_parts(period, actions))
 
 

@@ -11,6 +11,7 @@ import typer
 import mdp_lp
 from mdp_lp.cli import common
 from mdp_lp.cli.common import Encoding, Json, ModelFile, Sets
+from mdp_lp.results import RESULT_FORMAT
 
 
 def verify(model: ModelFile, sets: Sets = None, as_json: Json = False) -> None:
@@ -53,7 +54,7 @@ def evaluate(
         from mdp_lp.display.terminal import progress_line
 
         loaded, parts = common.load(model, sets), []
-        summary: dict[str, Any] = {"format": 1}
+        summary: dict[str, Any] = {"format": RESULT_FORMAT}
         with progress_line() as progress:
             if policy is not None:
                 result = mdp_lp.evaluate(loaded, policy, encoding=encoding, progress=progress)

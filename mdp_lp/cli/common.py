@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mdp_lp import errors
+from mdp_lp.results import RESULT_FORMAT
 
 if TYPE_CHECKING:
     from mdp_lp.display.document import Part
@@ -89,7 +90,7 @@ def failure_summary(error: BaseException) -> dict[str, Any]:
     }
     status = next((name for kind, name in statuses.items() if isinstance(error, kind)), "error")
     summary: dict[str, Any] = {
-        "format": 1,
+        "format": RESULT_FORMAT,
         "status": status,
         "method": getattr(error, "method", None) or None,
     }

@@ -15,6 +15,7 @@ from mdp_lp import limits
 from mdp_lp.cli import common
 from mdp_lp.cli.common import Force, Jobs, Json, ModelFile, PlotFile, Scheduler, Sets
 from mdp_lp.errors import Fault, InputError
+from mdp_lp.results import RESULT_FORMAT
 
 _NUMBER = r"\s*(-?\d{0,15}\.?\d{1,15}(?:[eE]-?\d\d?)?)\s*"
 
@@ -67,7 +68,7 @@ def sweep(
                 force=force,
                 progress=progress,
             )
-            summary, parts = {"format": 1, "scenarios": table}, [sweep_parts(table)]
+            summary, parts = {"format": RESULT_FORMAT, "scenarios": table}, [sweep_parts(table)]
             (out / "switches.csv").unlink(missing_ok=True)  # it belongs to an earlier sweep
             if switches:
                 summary["switches"] = found = mdp_lp.switches(

@@ -20,7 +20,7 @@ _MOST_RULES = 12
 
 
 def policy_parts(process: Process, policy: Policy) -> Parts:
-    base = process.base if isinstance(process, CappedProcess) else process
+    base = process.uncapped
     if not isinstance(base, ProductionProcess):
         yield from _table_policy(process, policy)
         return

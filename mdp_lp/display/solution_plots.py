@@ -37,7 +37,7 @@ class _Subject:
             raise InputError(f"period = {period}: give one from 1 to {plan.problem.stages}")
         block, self.policy = names[name]
         self.process, self.t = block.process, period - 1
-        self.base = self.process.base if isinstance(self.process, CappedProcess) else self.process
+        self.base = self.process.uncapped
         self.of = f" of {name}" * bool(name)
         self.when = "" if self.process.stationary else f" in period {period}"
         self.capped = ""

@@ -22,6 +22,13 @@ from mdp_lp.process.base import Moves
 _DIRECT_STATES = 1_500
 
 
+def closed_classes(graph: sparse.csr_array) -> tuple[Ints, Ints]:
+    """Return each state's communicating class, and the classes that nothing leaves."""
+    label = csgraph.connected_components(graph, connection="strong")[1]
+    source, target = (label[states] for states in graph.nonzero())
+    return label, np.setdiff1d(label, source[source != target])
+
+
 class _System:
     """Solves (I − discount·P)x = b on some states, or its transpose."""
 
@@ -113,14 +120,16 @@ class Chain:
         return _System(self.matrix, None, self._discount)
 
     @cached_property
-    def _class(self) -> Ints:
-        labels: Ints = csgraph.connected_components(self.matrix, connection="strong")[1]
-        return labels
+    def _classes(self) -> tuple[Ints, Ints]:
+        return closed_classes(self.matrix)
 
-    @cached_property
+    @property
+    def _class(self) -> Ints:
+        return self._classes[0]
+
+    @property
     def _recurrent_classes(self) -> Ints:
-        source, target = (self._class[states] for states in self.matrix.nonzero())
-        return np.setdiff1d(self._class, source[source != target])
+        return self._classes[1]
 
     @cached_property
     def _transient(self) -> Ints:

@@ -6,6 +6,7 @@ form first improves the gain and then the bias, so it is right with several recu
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from mdp_lp.dp.backup import action_values, backup, greedy
 from mdp_lp.dp.chain import Chain
 from mdp_lp.errors import SolverError
 from mdp_lp.process.base import Moves, Process, Weights
-from mdp_lp.process.problem import Prices
+from mdp_lp.process.problem import Prices, Problem
 
 _IMPROVEMENT = 1e-12
 _SAME_GAIN = 1e-9
@@ -45,6 +46,17 @@ def optimum(
         if values is not None:
             values[t] = following
     return Optimum(float(process.start @ following), actions, values)
+
+
+def optima(problem: Problem, multipliers: Floats, control: Control = UNLIMITED) -> list[Optimum]:
+    """Return each block's optimum at these multipliers, with its values."""
+    return [optimum(b.process, b.prices(multipliers), control, True) for b in problem.blocks]
+
+
+def proved_bound(problem: Problem, multipliers: Floats, best: Sequence[Optimum]) -> float:
+    """Return the cost that no feasible policy can beat, from the optima at these multipliers."""
+    priced = sum(b.count * own.objective for b, own in zip(problem.blocks, best, strict=True))
+    return float(priced - multipliers @ problem.limits)
 
 
 def gain_keeping(moves: Moves, gain: Floats, values: Floats) -> Floats:

@@ -75,7 +75,7 @@ def _rules(sheet: Sheet, process: Process) -> dict[int, Rule]:
     if not len(sheet):
         return {}
     # A policy may ignore the amount used, and is then the same at every amount.
-    plain = process.base if isinstance(process, CappedProcess) else process
+    plain = process.uncapped
     used = process.state_columns(np.zeros(1, int)).keys() - plain.state_columns(np.zeros(1, int))
     lifted = plain is not process and not any(n in sheet and not sheet.blank(n).all() for n in used)
     reader = plain if lifted else process

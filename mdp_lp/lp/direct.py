@@ -9,14 +9,13 @@ import numpy as np
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import Control
-from mdp_lp.dp.optimum import Optimum, optimum
+from mdp_lp.dp.optimum import Optimum, optima, proved_bound
 from mdp_lp.errors import Interrupted, SolverError
 from mdp_lp.lp import recovery
 from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.flow_prices import FlowPrices, flow_prices
 from mdp_lp.lp.highs import Answer, Highs
 from mdp_lp.lp.written import Layout
-from mdp_lp.process.problem import Problem
 from mdp_lp.results.plan import EXCESS, GAP, OwnRow, Plan
 
 LOOSENING = 1e-6
@@ -25,8 +24,8 @@ LOOSENING = 1e-6
 def solve_written(layout: Layout, control: Control, aided: bool = True) -> Plan:
     """With `aided`, dynamic programming gives simplex its first basis and proves the bound."""
     problem, listings = layout.written.problem, layout.written.listings
-    free = np.zeros(len(problem.rows))
-    hints = [best.actions for best in optima(problem, free, control)] if aided else None
+    proofs = optima(problem, np.zeros(len(problem.rows)), control) if aided else None
+    hints = None if proofs is None else [best.actions for best in proofs]
     control.report("solving the LP")
     highs, answer = solve_occupancies(layout, hints, control)
     if answer.duals is None:
@@ -39,7 +38,8 @@ def solve_written(layout: Layout, control: Control, aided: bool = True) -> Plan:
     duals = _duals_on_loosening(layout, highs, answer, control)
     senses = np.array([row.sense for row in problem.rows])
     multipliers = np.maximum(-senses * np.append(duals, 0)[layout.side], 0)
-    proofs = optima(problem, multipliers, control) if aided else None
+    if aided and multipliers.any():
+        proofs = optima(problem, multipliers, control)
     prices = []
     for number, listing in enumerate(listings):
         hint = None if proofs is None else proofs[number].actions
@@ -49,8 +49,7 @@ def solve_written(layout: Layout, control: Control, aided: bool = True) -> Plan:
     plan = earning_plan(layout, answer, [own.actions for own in prices], duals)
     bound = answer.objective
     if proofs is not None and not layout.edited:
-        counted = zip(problem.blocks, proofs, strict=True)
-        bound = sum(b.count * best.objective for b, best in counted) - multipliers @ problem.limits
+        bound = proved_bound(problem, multipliers, proofs)
         if plan.gap_to(bound) > GAP or not all(map(_same_values, prices, proofs)):
             raise SolverError(
                 "The LP's values do not satisfy Bellman's equation: the model's costs or "
@@ -64,10 +63,6 @@ def solve_written(layout: Layout, control: Control, aided: bool = True) -> Plan:
         flow_prices=[own.values for own in prices],
         trimmed=highs.trimmed,
     )
-
-
-def optima(problem: Problem, multipliers: Floats, control: Control) -> list[Optimum]:
-    return [optimum(b.process, b.prices(multipliers), control, True) for b in problem.blocks]
 
 
 def solve_occupancies(

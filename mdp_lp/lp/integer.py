@@ -21,9 +21,9 @@ import pyomo.environ as pyo
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.backup import action_values
+from mdp_lp.dp.optimum import optima
 from mdp_lp.errors import Conflict, InfeasibleError, Interrupted, LimitError, TooLargeError
 from mdp_lp.lp import recovery
-from mdp_lp.lp.direct import optima
 from mdp_lp.lp.highs import Highs
 from mdp_lp.lp.terms import Listing, Sums, as_array
 from mdp_lp.lp.written import Layout, Written, listings_of
@@ -161,9 +161,11 @@ def _most_occupancy(relaxed: Plan, known: Plan | None, number: int, listing: Lis
             and relaxed.bound is not None
         )
         values, prices = relaxed.duals[number], block.prices(relaxed.multipliers)
-        following = values if process.stationary else [*values[1:], process.terminal]
         regret = listing.each(
-            lambda m: action_values(m, following[m.t], prices.at(m.t)) - values[m.t][m.state]
+            lambda m: (
+                action_values(m, process.following(values, m.t), prices.at(m.t))
+                - values[m.t][m.state]
+            )
         )
         regret *= block.count * block.discounts[listing.t]
         room = 1.001 * (known.cost - relaxed.bound) + GAP * abs(known.cost)

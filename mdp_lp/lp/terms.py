@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
+from mdp_lp.dp.chain import closed_classes
 from mdp_lp.process.base import COST, Moves, Process
 from mdp_lp.process.problem import Block, Row
 
@@ -133,10 +133,7 @@ class Listing:
         """
         if not self.process.averages:
             return False
-        graph = self.leaving @ self.arriving.T
-        _, label = csgraph.connected_components(graph, connection="strong")
-        source, target = (label[states] for states in graph.nonzero())
-        closed = np.setdiff1d(label, source[source != target])
+        label, closed = closed_classes(self.leaving @ self.arriving.T)
         if len(closed) > 1:
             return True
         outside = label != closed[0]

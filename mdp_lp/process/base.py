@@ -165,6 +165,17 @@ class Process(ABC):
     def averages(self) -> bool:
         return self.stationary and self.discount == 1
 
+    @property
+    def uncapped(self) -> Process:
+        """The process without the amounts used that `confidence` caps add to its state."""
+        return self
+
+    def following(self, values: Floats, t: int) -> Floats:
+        """Return the values that come after period t, given values[t, state] for every period."""
+        if self.stationary:
+            return values[0]
+        return values[t + 1] if t + 1 < self.stages else self.terminal
+
     @abstractmethod
     def moves(self, t: int, state: Ints, action: Ints) -> Moves:
         """Return the given pairs, each of which must be allowed."""

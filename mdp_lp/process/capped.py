@@ -62,6 +62,10 @@ class CappedProcess(Process):
             raise InfeasibleError
         self.start[first[0] :: self.level_count] = base.start
 
+    @property
+    def uncapped(self) -> Process:
+        return self.base
+
     def _meter(self, cap: Cap, stages: int) -> Meter:
         amounts = [np.unique(cap.added(self.base.options(t))) for t in range(stages)]
         return Meter(cap.name, amounts, *next(iter(cap.bounds.values())))

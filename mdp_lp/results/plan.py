@@ -10,7 +10,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.dp import evaluation
-from mdp_lp.dp.optimum import optimum
+from mdp_lp.dp.optimum import optima
 from mdp_lp.process.base import Quantity
 from mdp_lp.process.policy import Policy
 from mdp_lp.process.problem import Block, Line, Problem
@@ -129,9 +129,7 @@ class Plan:
         """Each block's flow prices [t, state]: the least priced cost to go."""
         if self.flow_prices is not None or self.multipliers is None:
             return self.flow_prices
-        prices = [(block.process, block.prices(self.multipliers)) for block in self.problem.blocks]
-        values = [optimum(*priced, keep_values=True).values for priced in prices]
-        return [value for value in values if value is not None]
+        return [o.values for o in optima(self.problem, self.multipliers) if o.values is not None]
 
     @cached_property
     def _measured(self) -> list[dict[Quantity, Floats]]:

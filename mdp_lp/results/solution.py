@@ -10,10 +10,8 @@ import pandas as pd
 
 from mdp_lp.errors import InputError
 from mdp_lp.model.base import Model
-from mdp_lp.results import tables
+from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.plan import Plan
-
-RESULT_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)

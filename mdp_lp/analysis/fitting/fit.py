@@ -28,7 +28,7 @@ from mdp_lp.model.changes import changed
 from mdp_lp.model.demand import PARAMETERS
 from mdp_lp.model.production import Maintenance, ProductionModel
 from mdp_lp.model.validation import Given, plain
-from mdp_lp.results.solution import RESULT_FORMAT
+from mdp_lp.results import RESULT_FORMAT
 
 
 @dataclass(frozen=True, eq=False)

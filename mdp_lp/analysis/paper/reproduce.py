@@ -13,7 +13,7 @@ from mdp_lp.analysis.paper.case import TIED, case
 from mdp_lp.analysis.paper.claims import inspection_claims, study_claims
 from mdp_lp.control import Control, Progress
 from mdp_lp.files.shipped import shipped
-from mdp_lp.results.solution import RESULT_FORMAT
+from mdp_lp.results import RESULT_FORMAT
 
 
 @dataclass(frozen=True, eq=False)
