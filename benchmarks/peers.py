@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdp_lp.process.problem import Problem
+from mdp_lp.mdp.problem import Problem
 
 Solve = Callable[[], float]
 
 
 def _pairs(model: Any, every_k: bool = False) -> tuple[Any, Any]:
-    process = Problem(model.with_changes({"horizon": 1}), every_k=every_k).blocks[0].process
-    return process, process.all_moves(0)
+    mdp = Problem(model.with_changes({"horizon": 1}), every_k=every_k).blocks[0].mdp
+    return mdp, mdp.all_pairs(0)
 
 
 def quantecon(model: Any) -> Solve:
     """Sparse state-action pairs, with k = 0 or b. The caller's first run warms Numba up."""
     from quantecon.markov import DiscreteDP, backward_induction
 
-    process, moves = _pairs(model)
-    parts = np.array_split(np.arange(len(moves)), 10)
-    matrix = sparse.csr_matrix(sparse.vstack([moves.select(part).matrix() for part in parts]))
-    action = np.unique(moves.action, return_inverse=True)[1]
+    mdp, pairs = _pairs(model)
+    parts = np.array_split(np.arange(len(pairs)), 10)
+    matrix = sparse.csr_matrix(sparse.vstack([pairs.select(part).matrix() for part in parts]))
+    action = np.unique(pairs.action, return_inverse=True)[1]
     with warnings.catch_warnings(action="ignore"):  # it warns that a discount of 1 is finite only
-        peer = DiscreteDP(-moves.amount("cost"), matrix, 1.0, moves.state, action)
-    return lambda: -float(process.start @ backward_induction(peer, model.horizon)[0][0])
+        peer = DiscreteDP(-pairs.amount("cost"), matrix, 1.0, pairs.state, action)
+    return lambda: -float(mdp.start @ backward_induction(peer, model.horizon)[0][0])
 
 
 def storm(model: Any) -> Solve:
@@ -40,16 +40,16 @@ def storm(model: Any) -> Solve:
     """
     import stormpy
 
-    process, moves = _pairs(model)
+    mdp, pairs = _pairs(model)
     budget = model.constraints["budget"]
-    amounts = {"cost": moves.amount("cost"), "use": moves.amount(budget.measure)}
-    matrix, state, steps = moves.matrix(), moves.state, model.horizon
+    amounts = {"cost": pairs.amount("cost"), "use": pairs.amount(budget.measure)}
+    matrix, state, steps = pairs.matrix(), pairs.state, model.horizon
     if model.kind == "production":
-        keys = np.stack([moves.y, moves.outcome, moves.b > 0])
+        keys = np.stack([pairs.y, pairs.outcome, pairs.b > 0])
         _, first, cell = np.unique(keys, axis=1, return_index=True, return_inverse=True)
         choose = sparse.eye_array(len(first), format="csr")[cell]
         matrix = sparse.block_array([[None, choose], [matrix[first], None]], format="csr")
-        state = np.append(state, process.state_count + np.arange(len(first)))
+        state = np.append(state, mdp.state_count + np.arange(len(first)))
         amounts = {name: np.pad(own, (0, len(first))) for name, own in amounts.items()}
         steps *= 2
 
@@ -61,39 +61,41 @@ def storm(model: Any) -> Solve:
     )
     labels = stormpy.storage.StateLabeling(len(groups))
     labels.add_label("init")
-    labels.add_label_to_state("init", start := int(process.start.argmax()))
+    labels.add_label_to_state("init", start := int(mdp.start.argmax()))
     rewards = {
         name: stormpy.SparseRewardModel(optional_state_action_reward_vector=own.tolist())
         for name, own in amounts.items()
     }
-    mdp = stormpy.storage.SparseMdp(stormpy.SparseModelComponents(builder.build(), labels, rewards))
+    peer = stormpy.storage.SparseMdp(
+        stormpy.SparseModelComponents(builder.build(), labels, rewards)
+    )
     query = f'multi(R{{"cost"}}min=? [C<={steps}], R{{"use"}}<={budget.max} [C<={steps}])'
     formula = stormpy.parse_properties(query)[0]
-    return lambda: float(stormpy.model_checking(mdp, formula).at(start))
+    return lambda: float(stormpy.model_checking(peer, formula).at(start))
 
 
 def textbook(model: Any) -> Solve:
     """The Pyomo model as a course would write it: quicksum, every k, and default HiGHS."""
     import pyomo.environ as pyo
 
-    process, moves = _pairs(model, every_k=True)
-    cost, spend = moves.amount("cost").tolist(), moves.amount("maintenance_cost").tolist()
-    into = moves.matrix().T.tolil()
-    out_of = [np.flatnonzero(moves.state == s).tolist() for s in range(process.state_count)]
-    periods, pairs = range(model.horizon), range(len(moves))
+    mdp, pairs = _pairs(model, every_k=True)
+    cost, spend = pairs.amount("cost").tolist(), pairs.amount("maintenance_cost").tolist()
+    into = pairs.matrix().T.tolil()
+    out_of = [np.flatnonzero(pairs.state == s).tolist() for s in range(mdp.state_count)]
+    periods, numbers = range(model.horizon), range(len(pairs))
 
     def solve() -> float:
         m = pyo.ConcreteModel()
-        m.x = pyo.Var(periods, pairs, domain=pyo.NonNegativeReals)
+        m.x = pyo.Var(periods, numbers, domain=pyo.NonNegativeReals)
         m.cost = pyo.Objective(expr=pyo.quicksum(cost[n] * m.x[t, n] for t, n in m.x))
         spent = pyo.quicksum(spend[n] * m.x[t, n] for t, n in m.x)
         m.budget = pyo.Constraint(expr=spent <= model.constraints["budget"].max)
 
-        @m.Constraint(periods, range(process.state_count))
+        @m.Constraint(periods, range(mdp.state_count))
         def flow(m: Any, t: int, s: int) -> Any:
             leaving = pyo.quicksum(m.x[t, n] for n in out_of[s])
             if t == 0:
-                return leaving == float(process.start[s])
+                return leaving == float(mdp.start[s])
             sources = zip(into.rows[s], into.data[s], strict=True)
             return leaving - pyo.quicksum(p * m.x[t - 1, n] for n, p in sources) == 0
 

@@ -13,9 +13,9 @@ _EXPORTS = {
     "analysis.compare": ["compare"],
     "analysis.dispatch": ["dispatch"],
     "analysis.evaluate": ["Evaluation", "evaluate"],
-    "analysis.fitting.fit": ["Fit", "fit"],
+    "fitting.fit": ["Fit", "fit"],
     "analysis.frontier": ["Frontier", "frontier"],
-    "analysis.paper.reproduce": ["Reproduction", "reproduce"],
+    "paper.reproduce": ["Reproduction", "reproduce"],
     "analysis.simulate": ["Simulation", "simulate"],
     "analysis.structure": ["Structure", "structure"],
     "analysis.sweep": ["sweep"],
@@ -35,15 +35,15 @@ _EXPORTS = {
     "files.export": ["build_dual_lp", "export"],
     "files.model_file": ["example", "load"],
     "files.results": ["save"],
-    "files.transition_table": ["from_frame"],
-    "lp.program": ["LinearProgram", "build_lp"],
+    "kinds.table.reader": ["from_frame"],
+    "lp.editable": ["LinearProgram", "build_lp"],
     "methods": ["solve"],
     "model.base": ["Model"],
     "model.fleet": ["FleetModel"],
-    "model.from_python": ["from_functions", "from_mdptoolbox", "from_quantecon"],
-    "model.production": ["ProductionModel"],
-    "model.table": ["TableModel"],
-    "process.tabulate": ["to_table"],
+    "kinds.table.from_python": ["from_functions", "from_mdptoolbox", "from_quantecon"],
+    "kinds.production.model": ["ProductionModel"],
+    "kinds.table.model": ["TableModel"],
+    "kinds.table.tabulate": ["to_table"],
     "results.solution": ["Solution"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -55,12 +55,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.analysis.dispatch import dispatch as dispatch
     from mdp_lp.analysis.evaluate import Evaluation as Evaluation
     from mdp_lp.analysis.evaluate import evaluate as evaluate
-    from mdp_lp.analysis.fitting.fit import Fit as Fit
-    from mdp_lp.analysis.fitting.fit import fit as fit
     from mdp_lp.analysis.frontier import Frontier as Frontier
     from mdp_lp.analysis.frontier import frontier as frontier
-    from mdp_lp.analysis.paper.reproduce import Reproduction as Reproduction
-    from mdp_lp.analysis.paper.reproduce import reproduce as reproduce
     from mdp_lp.analysis.simulate import Simulation as Simulation
     from mdp_lp.analysis.simulate import simulate as simulate
     from mdp_lp.analysis.structure import Structure as Structure
@@ -83,18 +79,22 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.files.model_file import example as example
     from mdp_lp.files.model_file import load as load
     from mdp_lp.files.results import save as save
-    from mdp_lp.files.transition_table import from_frame as from_frame
-    from mdp_lp.lp.program import LinearProgram as LinearProgram
-    from mdp_lp.lp.program import build_lp as build_lp
+    from mdp_lp.fitting.fit import Fit as Fit
+    from mdp_lp.fitting.fit import fit as fit
+    from mdp_lp.kinds.production.model import ProductionModel as ProductionModel
+    from mdp_lp.kinds.table.from_python import from_functions as from_functions
+    from mdp_lp.kinds.table.from_python import from_mdptoolbox as from_mdptoolbox
+    from mdp_lp.kinds.table.from_python import from_quantecon as from_quantecon
+    from mdp_lp.kinds.table.model import TableModel as TableModel
+    from mdp_lp.kinds.table.reader import from_frame as from_frame
+    from mdp_lp.kinds.table.tabulate import to_table as to_table
+    from mdp_lp.lp.editable import LinearProgram as LinearProgram
+    from mdp_lp.lp.editable import build_lp as build_lp
     from mdp_lp.methods import solve as solve
     from mdp_lp.model.base import Model as Model
     from mdp_lp.model.fleet import FleetModel as FleetModel
-    from mdp_lp.model.from_python import from_functions as from_functions
-    from mdp_lp.model.from_python import from_mdptoolbox as from_mdptoolbox
-    from mdp_lp.model.from_python import from_quantecon as from_quantecon
-    from mdp_lp.model.production import ProductionModel as ProductionModel
-    from mdp_lp.model.table import TableModel as TableModel
-    from mdp_lp.process.tabulate import to_table as to_table
+    from mdp_lp.paper.reproduce import Reproduction as Reproduction
+    from mdp_lp.paper.reproduce import reproduce as reproduce
     from mdp_lp.results.solution import Solution as Solution
 
 

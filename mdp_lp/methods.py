@@ -7,20 +7,20 @@ from concurrent.futures import Executor
 import numpy as np
 
 from mdp_lp.control import Control, Progress
-from mdp_lp.dp.optimum import optimum, proved_bound
+from mdp_lp.dp.induction import optimal_policy, proved_bound
 from mdp_lp.errors import InfeasibleError, InputError, Interrupted, SolverError, suggest
-from mdp_lp.lp.conflict import Diagnosis, bounds_of
-from mdp_lp.lp.decomposition import Decomposition
-from mdp_lp.lp.direct import solve_written
-from mdp_lp.lp.integer import one_action_plan
-from mdp_lp.lp.program import finish, problem_of
-from mdp_lp.lp.recovery import NotStationaryError
-from mdp_lp.lp.written import Layout, Written, listings_of
+from mdp_lp.lp.decomposition.conflict import Diagnosis, bounds_of
+from mdp_lp.lp.decomposition.loop import Decomposition
+from mdp_lp.lp.editable import finish, problem_of
+from mdp_lp.lp.integer import solve_one_action
+from mdp_lp.lp.policy import NotStationaryError
+from mdp_lp.lp.solve import solve_written
+from mdp_lp.lp.written import Layout, Written, matrices_of
+from mdp_lp.mdp.policy import Policy
+from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.model.base import Model
 from mdp_lp.model.fleet import FleetModel
-from mdp_lp.process.policy import Policy
-from mdp_lp.process.problem import Problem, constraints_of
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution
 
 METHODS = ("auto", "lp", "decomposition", "dp")
@@ -65,16 +65,16 @@ def solve(
     chosen = method if method != "auto" else "lp" if lp_work(problem) <= _QUICK_LP else fastest
 
     def run(name: str) -> Solution:
-        def plan() -> Plan:
+        def result() -> Result:
             if not deterministic:
-                return _plan(problem, name, control, executor)
+                return _result(problem, name, control, executor)
             try:
-                relaxed = _plan(problem, name, control, executor)
+                relaxed = _result(problem, name, control, executor)
             except Interrupted:
                 raise KeyboardInterrupt from None  # the policy so far may randomise
-            return one_action_plan(relaxed, control)
+            return solve_one_action(relaxed, control)
 
-        return finish(model, name, control, plan)
+        return finish(model, name, control, result)
 
     try:
         return run(chosen)
@@ -103,10 +103,10 @@ def lp_work(problem: Problem) -> int:
     stages = problem.stages * len(problem.blocks)
     work = size.nonzeros + 15 * size.columns + 60 * problem.period_states + 1_500 * stages
     # Without periods the basis is not triangular, and its factors fill in.
-    return work + problem.stationary * sum(b.process.state_count**2 for b in problem.blocks)
+    return work + problem.stationary * sum(b.mdp.state_count**2 for b in problem.blocks)
 
 
-def _plan(problem: Problem, method: str, control: Control, executor: Executor | None) -> Plan:
+def _result(problem: Problem, method: str, control: Control, executor: Executor | None) -> Result:
     if method == "lp":
         return lp_plan(problem, control)
     if problem.rows:
@@ -117,16 +117,16 @@ def _plan(problem: Problem, method: str, control: Control, executor: Executor | 
         control.report(
             f"machine {number} of {len(problem.blocks)}" if problem.is_fleet else "solving"
         )
-        best.append(optimum(block.process, block.prices(free), control))
+        best.append(optimal_policy(block.mdp, block.prices(free), control))
     cost = proved_bound(problem, free, best)
-    return Plan(problem, [Policy(own.actions) for own in best], cost, free, known_cost=cost)
+    return Result(problem, [Policy(own.actions) for own in best], cost, free, known_cost=cost)
 
 
-def lp_plan(problem: Problem, control: Control, aided: bool = True) -> Plan:
-    listings = listings_of(problem, control)
+def lp_plan(problem: Problem, control: Control, warm_start: bool = True) -> Result:
+    listings = matrices_of(problem, control)
     control.report("writing the LP")
     try:
-        return solve_written(Layout(Written(problem, listings)), control, aided)
+        return solve_written(Layout(Written(problem, listings)), control, warm_start)
     except (InfeasibleError, SolverError) as error:
         # The decomposition's proof of infeasibility does not rest on the solver's tolerances.
         if not Diagnosis(problem.model, control).feasible(bounds_of(problem.constraints)):

@@ -59,7 +59,7 @@ def test_a_mixed_fleet_with_own_and_shared_constraints():
     lp, decomposition = (mdp_lp.solve(fleet, method) for method in LP_METHODS)
     assert lp.objective == approx(decomposition.objective, rel=1e-8)
     for solution in (lp, decomposition):
-        assert len(solution._plan.policies) == 3  # the twin is solved with its like
+        assert len(solution._result.policies) == 3  # the twin is solved with its like
         assert {"a.hours", "twin.hours", "capped.budget"} <= set(solution.constraints["name"])
         assert (solution.constraints["slack"].dropna() > -1e-8).all()
         assert mdp_lp.verify(solution).agrees

@@ -11,7 +11,7 @@ from pytest import approx
 from support import BUDGET, frame
 
 import mdp_lp
-from mdp_lp.files.sheet import read_sheet
+from mdp_lp.spreadsheet.sheet import read_sheet
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdp_lp.Notice")
 CLEAN = (

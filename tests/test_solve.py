@@ -155,9 +155,7 @@ def test_an_lp_too_large_for_memory_is_refused_with_its_size():
 
 def test_dp_imports_nothing_from_lp():
     for path in (
-        path
-        for layer in ("dp", "process", "model")
-        for path in (ROOT / "mdp_lp" / layer).glob("*.py")
+        path for layer in ("dp", "mdp", "model") for path in (ROOT / "mdp_lp" / layer).glob("*.py")
     ):
         imports = [
             n.module for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
@@ -231,7 +229,7 @@ def test_a_solution_cannot_be_changed_through_its_tables():
 
 
 def test_dropped_columns_are_found_again_from_their_prices(monkeypatch):
-    monkeypatch.setattr("mdp_lp.lp.decomposition._KEPT_BYTES", 0)
+    monkeypatch.setattr("mdp_lp.lp.decomposition.loop._KEPT_BYTES", 0)
     model = mdp_lp.example("per-period")
     assert mdp_lp.solve(model, "decomposition").objective == approx(86.27473563, rel=1e-9)
 

@@ -7,11 +7,11 @@ import mdp_lp
 
 
 def corrupted(solution, **changes):
-    return replace(solution, _plan=replace(solution._plan, **changes))
+    return replace(solution, _result=replace(solution._result, **changes))
 
 
 def with_idle_state(solution, t, state):
-    policy = solution._plan.policies[0]
+    policy = solution._result.policies[0]
     actions = policy.actions.copy()
     actions[t, state] = 0 if actions[t, state] else 1
     return corrupted(solution, policies=[replace(policy, actions=actions)])
@@ -24,7 +24,7 @@ def failures(solution):
 
 @pytest.mark.parametrize("path", sorted(MODELS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_is_verified_from_an_lp_that_had_no_help(path, monkeypatch):
-    monkeypatch.setattr("mdp_lp.lp.direct.optima", None)
+    monkeypatch.setattr("mdp_lp.lp.solve.optima", None)
     result = mdp_lp.verify(mdp_lp.load(path))
     assert result.agrees
     assert result.solution.method == "lp"
@@ -42,7 +42,7 @@ def test_a_corrupted_constrained_policy_is_caught():
 
 
 def test_a_policy_that_overspends_is_caught():
-    free = mdp_lp.solve(baseline())._plan
+    free = mdp_lp.solve(baseline())._result
     solution = corrupted(
         mdp_lp.solve(mdp_lp.load(BUDGET)), policies=free.policies, known_cost=free.cost
     )
@@ -53,13 +53,13 @@ def test_a_policy_that_overspends_is_caught():
 @pytest.mark.parametrize("factor", [0, 0.99, 1.01, -1])
 def test_a_corrupted_price_is_caught(method, factor):
     solution = mdp_lp.solve(mdp_lp.load(BUDGET), method)
-    wrong = corrupted(solution, multipliers=solution._plan.multipliers * factor)
+    wrong = corrupted(solution, multipliers=solution._result.multipliers * factor)
     assert "gap to the bound that the prices prove" in failures(wrong)
 
 
 def test_a_corrupted_value_is_caught():
     solution = mdp_lp.solve(baseline(), "lp")
-    values = solution._plan.flow_prices[0].copy()
+    values = solution._result.flow_prices[0].copy()
     values[2, 20] += 1e-4
     assert failures(corrupted(solution, flow_prices=[values])) == {
         "value at every state": "period 3, inventory 6, machine 2"

@@ -19,18 +19,18 @@ from mdp_lp.control import Control
 from mdp_lp.dp.backup import option_values
 from mdp_lp.errors import Conflict, Fault, InfeasibleError, InputError
 from mdp_lp.files.policy_table import by_machine, read_state_table, state_numbers
-from mdp_lp.files.sheet import Source
+from mdp_lp.kinds.production.arrays import ProductionMdp
+from mdp_lp.kinds.production.model import FIXED_BY_MAINTENANCE
 from mdp_lp.lp.highs import Arrays, Highs
+from mdp_lp.mdp.base import NO_ACTION, Mdp
+from mdp_lp.mdp.problem import SideRow
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model, vocabulary_of
-from mdp_lp.model.production import FIXED_BY_MAINTENANCE
-from mdp_lp.process.base import NO_ACTION, Process
-from mdp_lp.process.problem import Row
-from mdp_lp.process.production import ProductionProcess
 from mdp_lp.results import tables
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, Tally
 from mdp_lp.results.solution import Solution
+from mdp_lp.spreadsheet.sheet import Source
 
 
 class _Options(NamedTuple):
@@ -49,8 +49,8 @@ def dispatch(
     `states` has a row for each machine: `machine_name`, and its state as in `policy.csv`.
     `given_up` is how much the machine's priced value suffers from making room for the others.
     """
-    plan = solution_of(subject)._plan
-    rule, problem = Dispatcher(plan), plan.problem
+    result = solution_of(subject)._result
+    rule, problem = Dispatcher(result), result.problem
     if period not in range(1, problem.stages + 1):
         raise InputError([Fault("period", f"give one from 1 to {problem.stages}", period)])
     sheet = read_state_table(states, encoding)
@@ -64,8 +64,8 @@ def dispatch(
 
     t, options, numbers = period - 1, [], []
     for part, (block, _) in zip(parts, members, strict=True):
-        numbers.append(state_numbers(part, problem.blocks[block].process))
-        absent = plan.policies[block].actions[t, numbers[-1]] == NO_ACTION
+        numbers.append(state_numbers(part, problem.blocks[block].mdp))
+        absent = result.policies[block].actions[t, numbers[-1]] == NO_ACTION
         part.reject(tables.MACHINE_NAME, absent, f"period {period} has no such state")
         sheet.check()
         options.append(rule.options(block, t, numbers[-1]))
@@ -80,13 +80,10 @@ def dispatch(
         np.split(joined.regret[chosen], splits),
         strict=True,
     ):
-        process = problem.blocks[block].process
+        mdp = problem.blocks[block].mdp
         name = {tables.MACHINE_NAME: np.full(len(state), member.name, object)}
         columns.append(
-            name
-            | process.state_columns(state)
-            | process.action_columns(action)
-            | {"given_up": regret}
+            name | mdp.state_columns(state) | mdp.action_columns(action) | {"given_up": regret}
         )
     for own, part in zip(columns, parts, strict=True):
         own["row"] = part.rows
@@ -95,25 +92,29 @@ def dispatch(
 
 
 class Dispatcher:
-    def __init__(self, plan: Plan) -> None:
-        problem = plan.problem
+    def __init__(self, result: Result) -> None:
+        problem = result.problem
         if not problem.is_fleet:
             raise InputError(
                 "dispatch is for a fleet. For one machine, add confidence = 1 to a limit"
             )
-        if plan.multipliers is None or plan.duals is None or plan.edited:
+        if result.multipliers is None or result.duals is None or result.edited:
             raise InputError("dispatch needs the shadow prices of a plain solve of the model")
-        self._plan, self._multipliers, self._duals = plan, plan.multipliers, plan.duals
-        self.limits: dict[int, list[tuple[int, Row]]] = {t: [] for t in range(problem.stages)}
+        self._result, self._multipliers, self._duals = result, result.multipliers, result.duals
+        self.limits: dict[int, list[tuple[int, SideRow]]] = {t: [] for t in range(problem.stages)}
         determined = [vocabulary_of(block.members[0].model).determined for block in problem.blocks]
         for number, row in enumerate(problem.rows):
-            line, measure = row.line, row.line.source.constraint.measure
+            constraint, measure = row.constraint, row.constraint.stated.measure
             counted = [
-                own for own, b in zip(determined, problem.blocks, strict=True) if line in b.lines
+                own
+                for own, b in zip(determined, problem.blocks, strict=True)
+                if constraint in b.side_constraints
             ]
-            is_limit = row.side == "max" and line.source.block is None and len(line.stages) == 1
+            is_limit = (
+                row.side == "max" and constraint.block is None and len(constraint.stages) == 1
+            )
             if is_limit and (callable(measure) or all(measure in own for own in counted)):
-                self.limits[line.stages[0]].append((number, row))
+                self.limits[constraint.stages[0]].append((number, row))
         if problem.stationary or not any(self.limits.values()):
             raise InputError(
                 "there is no per-period limit to keep: the fleet needs a finite horizon, and a "
@@ -121,38 +122,34 @@ class Dispatcher:
             )
         self._chooser = cache(self._process_with_options)
 
-    def _process_with_options(self, number: int) -> Process:
+    def _process_with_options(self, number: int) -> Mdp:
         """A limit on batches or inspections has to choose among those too."""
-        process = self._plan.problem.blocks[number].process
-        measures = {
-            r.line.source.constraint.measure for own in self.limits.values() for _, r in own
-        }
+        mdp = self._result.problem.blocks[number].mdp
+        measures = {r.constraint.stated.measure for own in self.limits.values() for _, r in own}
         if (
-            isinstance(process, ProductionProcess)
-            and not process.listed
+            isinstance(mdp, ProductionMdp)
+            and not mdp.listed
             and not measures <= {*FIXED_BY_MAINTENANCE}
         ):
-            return ProductionProcess(process.model, "units_inspected" in measures, listed=True)
-        return process
+            return ProductionMdp(mdp.model, "units_inspected" in measures, listed=True)
+        return mdp
 
     def options(self, number: int, t: int, state: Ints) -> _Options:
-        block, process = self._plan.problem.blocks[number], self._chooser(number)
+        block, mdp = self._result.problem.blocks[number], self._chooser(number)
         multipliers = self._multipliers.copy()
         multipliers[[row for row, _ in self.limits[t]]] = 0  # these are kept, and need no price
-        following = process.following(self._duals[number], t)
-        values, actions = option_values(
-            process, t, following[None], block.prices(multipliers).at(t)
-        )
+        following = mdp.following(self._duals[number], t)
+        values, actions = option_values(mdp, t, following[None], block.prices(multipliers).at(t))
         distinct, place = np.unique(state, return_inverse=True)
-        of_state = process.options(t).state
+        of_state = mdp.options(t).state
         wanted = np.flatnonzero(np.isin(of_state, distinct))
-        moves = process.moves(t, of_state[wanted], actions[0, wanted])
-        usage = np.zeros((len(moves), len(self.limits[t])))
+        pairs = mdp.pairs(t, of_state[wanted], actions[0, wanted])
+        usage = np.zeros((len(pairs), len(self.limits[t])))
         for column, (_, row) in enumerate(self.limits[t]):
-            if row.line in block.lines:
-                usage[:, column] = moves.priced(row.terms)
+            if row.constraint in block.side_constraints:
+                usage[:, column] = pairs.priced(row.terms)
         own = _undominated(
-            np.searchsorted(distinct, moves.state), moves.action, values[0, wanted], usage
+            np.searchsorted(distinct, pairs.state), pairs.action, values[0, wanted], usage
         )
         return _Options._make(table[place] for table in own)
 
@@ -190,17 +187,15 @@ class Dispatcher:
         except InfeasibleError:
             advice = f"in period {t + 1} the machines can be in states where no actions keep it"
             raise InfeasibleError(
-                [Conflict(row.line.name, "max", None, advice) for _, row in self.limits[t]]
+                [Conflict(row.constraint.name, "max", None, advice) for _, row in self.limits[t]]
             ) from None
         chosen[machine[x > 0.5]] = option[x > 0.5]
         return chosen
 
     def sample(self, runs: int, seed: int, control: Control) -> Runs:
-        problem, rng = self._plan.problem, np.random.default_rng(seed)
-        tally, blocks = Tally(problem, runs, problem.lines), problem.blocks
-        states = [
-            rng.choice(b.process.state_count, b.count * runs, p=b.process.start) for b in blocks
-        ]
+        problem, rng = self._result.problem, np.random.default_rng(seed)
+        tally, blocks = Tally(problem, runs, problem.side_constraints), problem.blocks
+        states = [rng.choice(b.mdp.state_count, b.count * runs, p=b.mdp.start) for b in blocks]
         splits = np.cumsum([block.count for block in blocks])[:-1]
         for t in range(problem.stages):
             control.report(f"dispatching period {t + 1} of {problem.stages}")
@@ -211,10 +206,10 @@ class Dispatcher:
             for n, (block, action) in enumerate(
                 zip(blocks, np.split(actions, splits), strict=True)
             ):
-                played, states[n] = block.process.moves(t, states[n], action.ravel()).draw(rng)
+                played, states[n] = block.mdp.pairs(t, states[n], action.ravel()).draw(rng)
                 tally.add(block, played, block.discounts[t])
         for block, state in zip(blocks, states, strict=True):
-            tally.finish(block.process, state)
+            tally.finish(block.mdp, state)
         return tally.runs
 
 

@@ -16,19 +16,19 @@ import pandas as pd
 from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
 from mdp_lp.dp.backup import action_values
-from mdp_lp.dp.evaluation import follow
-from mdp_lp.dp.optimum import Optimum, optima
+from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.dp.induction import Optimum, optima
 from mdp_lp.errors import Fault, InfeasibleError, InputError
 from mdp_lp.files.policy_table import read_rules, read_state_table
-from mdp_lp.files.sheet import Source
+from mdp_lp.mdp.base import NO_ACTION
+from mdp_lp.mdp.policy import Policy
+from mdp_lp.mdp.problem import Block, Problem, constraints_of
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
-from mdp_lp.process.base import NO_ACTION
-from mdp_lp.process.policy import Policy
-from mdp_lp.process.problem import Block, Problem, constraints_of
 from mdp_lp.results import RESULT_FORMAT, tables
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution
+from mdp_lp.spreadsheet.sheet import Source
 
 _MOST_CELLS = 1_000
 _ALMOST_SURE = 1 - 2**-53
@@ -84,32 +84,35 @@ def evaluate(
                 chosen, actions=np.where(filler.actions == NO_ACTION, NO_ACTION, chosen.actions)
             )
         )
-    plan = Plan(problem, policies)
-    if faults := [fault for n, known in enumerate(given) for fault in _unanswered(plan, n, known)]:
+    result = Result(problem, policies)
+    if faults := [
+        fault for n, known in enumerate(given) for fault in _unanswered(result, n, known)
+    ]:
         raise InputError(faults, sheet.source)
 
     if best is not None and any(
-        s.constraint.confidence == 1 for s in best._plan.problem.constraints
+        s.constraint.confidence == 1 for s in best._result.problem.constraints
     ):
         strict = Problem(model, merge=False)  # an action is no mistake if a cap bars the better one
         priced = optima(strict, _multipliers(strict, best), UNLIMITED)
     parts = [
         part
-        for (block, own), values, known in zip(plan, priced, given, strict=True)
+        for (block, own), values, known in zip(result, priced, given, strict=True)
         for part in _mistakes(problem, block, own, values, multipliers, known)
     ]
     cells = tables.frame(parts, last=("occupancy", "regret", "loss"))
-    constraints = constraint_use(plan)
+    constraints = constraint_use(result)
     return Evaluation(
-        problem.sign * plan.cost,
+        problem.sign * result.cost,
         None if best is None else best.objective,
         None
         if best is None
-        else (plan.cost - best._plan.cost) * (not np.isclose(plan.cost, best._plan.cost, 1e-12, 0))
+        else (result.cost - best._result.cost)
+        * (not np.isclose(result.cost, best._result.cost, 1e-12, 0))
         + 0.0,
         bool(constraints["kept"].all()),
         len(cells),
-        tables.measure_totals(plan),
+        tables.measure_totals(result),
         constraints,
         cells.nlargest(_MOST_CELLS, ["loss", "regret"]).reset_index(drop=True),
         list(dict.fromkeys(sheet.notices)),
@@ -129,13 +132,16 @@ def unbarred_problem(model: Model) -> Problem:
     return Problem(model, constraints, merge=False)
 
 
-def constraint_use(plan: Plan) -> pd.DataFrame:
-    table = pd.DataFrame(tables.constraint_records(plan), columns=list(tables.CONSTRAINT_COLUMNS))
+def constraint_use(result: Result) -> pd.DataFrame:
+    table = pd.DataFrame(tables.constraint_records(result), columns=list(tables.CONSTRAINT_COLUMNS))
     table = table.astype(tables.CONSTRAINT_COLUMNS).drop(
         columns=["shadow_price", "confidence_price"]
     )
-    problem, sure = plan.problem, table["confidence"] == _ALMOST_SURE
-    kept = [all(plan.excess[n] <= 1e-7 for n, _ in problem.rows_of(line)) for line in problem.lines]
+    problem, sure = result.problem, table["confidence"] == _ALMOST_SURE
+    kept = [
+        all(result.excess[n] <= 1e-7 for n, _ in problem.rows_of(constraint))
+        for constraint in problem.side_constraints
+    ]
     table.loc[sure, "confidence"] = 1.0
     return table.assign(kept=np.where(sure, table["chance_broken"] == 0, kept).astype(bool))
 
@@ -143,28 +149,30 @@ def constraint_use(plan: Plan) -> pd.DataFrame:
 def _multipliers(problem: Problem, best: Solution | None) -> Floats:
     """Carry the optimum's multipliers over to a problem whose rows may be numbered otherwise."""
     found = {}
-    if best is not None and (own := best._plan.multipliers) is not None:
-        solved = best._plan.problem
+    if best is not None and (own := best._result.multipliers) is not None:
+        solved = best._result.problem
         for row, multiplier in zip(solved.rows, own, strict=True):
-            for name, share in tables.line_names(solved, row.line):
-                found[name, row.line.period, row.side] = share * multiplier
-    return np.array([found.get((r.line.name, r.line.period, r.side), 0.0) for r in problem.rows])
+            for name, share in tables.reported_names(solved, row.constraint):
+                found[name, row.constraint.period, row.side] = share * multiplier
+    return np.array(
+        [found.get((r.constraint.name, r.constraint.period, r.side), 0.0) for r in problem.rows]
+    )
 
 
-def _unanswered(plan: Plan, number: int, given: Flags) -> Iterator[Fault]:
-    block = plan.problem.blocks[number]
-    process, policy = block.process, plan.policies[number]
-    reached = process.start > 0
-    for t in range(process.stages):
-        moves = process.moves(t, *policy.rule(t)[:2])
-        after = moves.advance(1.0 * reached[moves.state]) > 0
-        while process.stationary and (after & ~reached).any():
+def _unanswered(result: Result, number: int, given: Flags) -> Iterator[Fault]:
+    block = result.problem.blocks[number]
+    mdp, policy = block.mdp, result.policies[number]
+    reached = mdp.start > 0
+    for t in range(mdp.stages):
+        pairs = mdp.pairs(t, *policy.rule(t)[:2])
+        after = pairs.advance(1.0 * reached[pairs.state]) > 0
+        while mdp.stationary and (after & ~reached).any():
             reached |= after
-            after = moves.advance(1.0 * (reached & given[t])[moves.state]) > 0
+            after = pairs.advance(1.0 * (reached & given[t])[pairs.state]) > 0
         if len(missing := np.flatnonzero(reached & ~given[t])):
-            name = f"{block.members[0].name}: " * plan.problem.is_fleet
+            name = f"{block.members[0].name}: " * result.problem.is_fleet
             remedy = "the policy reaches this state, but has no row for it"
-            yield from (Fault(name + process.describe_state(t, s), remedy) for s in missing[:50])
+            yield from (Fault(name + mdp.describe_state(t, s), remedy) for s in missing[:50])
             return
         reached = after
 
@@ -172,23 +180,23 @@ def _unanswered(plan: Plan, number: int, given: Flags) -> Iterator[Fault]:
 def _mistakes(
     problem: Problem, block: Block, policy: Policy, best: Optimum, multipliers: Floats, given: Flags
 ) -> Iterator[Columns]:
-    process, prices, values = block.process, block.prices(multipliers), best.values
+    mdp, prices, values = block.mdp, block.prices(multipliers), best.values
     assert values is not None
-    gain = np.zeros(process.state_count) if best.gain is None else best.gain
-    for moves, _, occupancy in follow(process, policy):
-        t, state = moves.t, moves.state
+    gain = np.zeros(mdp.state_count) if best.gain is None else best.gain
+    for pairs, _, occupancy in evaluate_policy(mdp, policy):
+        t, state = pairs.t, pairs.state
         least = values[t][state] + gain[state]
-        regret = action_values(moves, process.following(values, t), prices.at(t)) - least
+        regret = action_values(pairs, mdp.following(values, t), prices.at(t)) - least
         if np.ptp(gain):  # a step towards a worse gain costs that much in every period after it
-            drift = moves.expect(gain) - gain[state]
+            drift = pairs.expect(gain) - gain[state]
             regret = np.where(drift > 1e-9 * np.ptp(gain), drift, regret)
         wrong = given[t, state] & (regret > 1e-9 * (np.abs(least) + np.abs(least).mean()))
         # A step towards breaking a sure cap has no regret to give, and shows under `feasible`.
         wrong &= best.actions[t, state] != NO_ACTION
-        if t + 1 < process.stages and (barred := best.actions[t + 1] == NO_ACTION).any():
-            wrong &= moves.expect(1.0 * barred) == 0
-        better = process.action_columns(best.actions[t, state[wrong]])
-        columns = process.state_columns(state[wrong]) | process.action_columns(moves.action[wrong])
+        if t + 1 < mdp.stages and (barred := best.actions[t + 1] == NO_ACTION).any():
+            wrong &= pairs.expect(1.0 * barred) == 0
+        better = mdp.action_columns(best.actions[t, state[wrong]])
+        columns = mdp.state_columns(state[wrong]) | mdp.action_columns(pairs.action[wrong])
         columns |= {f"best_{key}": column for key, column in better.items()}
         loss = block.count * block.discounts[t] * occupancy * regret
         columns |= {"occupancy": occupancy[wrong], "regret": regret[wrong], "loss": loss[wrong]}

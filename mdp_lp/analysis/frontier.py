@@ -15,14 +15,14 @@ import pandas as pd
 
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InfeasibleError, InputError, suggest
-from mdp_lp.lp.conflict import Bound, Diagnosis, bounds_of, denominators_of
-from mdp_lp.lp.decomposition import Decomposition
-from mdp_lp.lp.pricing import Column
-from mdp_lp.lp.program import finish
+from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
+from mdp_lp.lp.decomposition.loop import Decomposition
+from mdp_lp.lp.decomposition.pricing import Column
+from mdp_lp.lp.editable import finish
+from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.model.base import Model
-from mdp_lp.process.problem import Problem, constraints_of
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 
 _EXACT = 1e-11
 _EXACT_STATES = 2_000
@@ -136,14 +136,14 @@ class _Curve:
         self._pool: list[Column] = []
         self._solved = 0
 
-        def without_it() -> Plan:
+        def without_it() -> Result:
             return Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
 
-        free = finish(model, "decomposition", control, without_it)._plan
+        free = finish(model, "decomposition", control, without_it)._result
         problem = self._problem(bound)
         self.sign, self.period_states = problem.sign, problem.period_states
-        measured = Plan(problem, free.policies)
-        used = [measured.line_value(n) for n in problem.lines if n.source is bound.scoped]
+        measured = Result(problem, free.policies)
+        used = [measured.value(n) for n in problem.side_constraints if n.source is bound.scoped]
         loosest = max((self.sense * value for value in used if value is not None), default=0.0)
         self._loose = _Point(loosest, free.cost, 0.0)
 
@@ -161,7 +161,9 @@ class _Curve:
         if bound.scoped.constraint.is_ratio:
             weights = denominators_of(problem, mix, bound.scoped)
         else:
-            weights = np.array([row.line.source is bound.scoped for row in problem.rows], float)
+            weights = np.array(
+                [row.constraint.source is bound.scoped for row in problem.rows], float
+            )
         return _Point(x, mix.objective, -float(proof.multipliers @ weights))
 
     def _tightest(self) -> _Point:

@@ -13,16 +13,16 @@ import pandas as pd
 
 from mdp_lp.arrays import Ints
 from mdp_lp.errors import InfeasibleError, InputError, LimitError, MdpLpError, Notice
+from mdp_lp.mdp.base import NO_ACTION, Mdp
 from mdp_lp.methods import fastest_method, solve
 from mdp_lp.model.base import Model
-from mdp_lp.process.base import NO_ACTION, Process
 from mdp_lp.results.solution import Solution
-from mdp_lp.results.tables import line_names
+from mdp_lp.results.tables import reported_names
 
 LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
 
 # Each machine's process, with its likeliest action in every period and state.
-Choices = dict[str, tuple[Process, Ints]]
+Choices = dict[str, tuple[Mdp, Ints]]
 
 
 class Outcome(NamedTuple):
@@ -36,8 +36,8 @@ def run(model: Model, changes: Mapping[str, Any], time_limit: float | None = Non
         with warnings.catch_warnings(action="ignore", category=Notice):
             changed = model.with_changes(changes)
         solution = solve(changed, fastest_method(changed), time_limit=time_limit)
-        plan = solution._plan
-        choices = {m.name: (b.process, p.actions) for b, p in plan for m in b.members}
+        result = solution._result
+        choices = {m.name: (b.mdp, p.actions) for b, p in result for m in b.members}
         return Outcome(_row(solution), choices)
     except Exception as error:
         kinds = {InfeasibleError: "infeasible", LimitError: "limit", InputError: "invalid"}
@@ -54,21 +54,23 @@ def compared_row(
 
 
 def _row(solution: Solution) -> dict[str, Any]:
-    plan = solution._plan
+    result = solution._result
     row: dict[str, Any] = {"status": solution.status, "objective": solution.objective}
     own = (*row, *LAST_COLUMNS, "horizon", "discount")  # a table's measures can have any name
     row |= {"total." * (name in own) + name: total for name, total in solution.totals.items()}
-    for line in plan.problem.lines:
-        price = plan.line_price(line)
-        for name, share in line_names(plan.problem, line):
-            row["price." + name + line.label.removeprefix(line.name)] = price and price * share
+    for constraint in result.problem.side_constraints:
+        price = result.price(constraint)
+        for name, share in reported_names(result.problem, constraint):
+            row["price." + name + constraint.label.removeprefix(constraint.name)] = (
+                price and price * share
+            )
     digest = hashlib.sha256()
-    for block, policy in plan:
+    for block, policy in result:
         actions = policy.actions.copy()
         for t, rule in sorted(policy.mixed.items()):  # which actions are mixed, but not how
             actions[t, rule.state] = NO_ACTION
             digest.update(np.array([rule.state, rule.action], np.int64).tobytes())
-        for column in block.process.action_columns(actions.ravel().clip(0), named=False).values():
+        for column in block.mdp.action_columns(actions.ravel().clip(0), named=False).values():
             digest.update(
                 "\0".join(column).encode() if column.dtype == object else column.tobytes()
             )

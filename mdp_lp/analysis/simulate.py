@@ -16,7 +16,7 @@ from mdp_lp.errors import InputError, TooLargeError
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, period_count, sample
 from mdp_lp.results.solution import Solution
 
@@ -70,31 +70,35 @@ def simulate(
     if seed < 0 or periods < 1:
         raise InputError("the seed must be 0 or more, and the periods 1 or more")
     solution, control = solution_of(subject, progress), Control(progress=progress)
-    plan = solution._plan
-    problem = plan.problem
-    periods = period_count(problem.blocks[0].process, periods)
+    result = solution._result
+    problem = result.problem
+    periods = period_count(problem.blocks[0].mdp, periods)
     moves = periods * sum(block.count for block in problem.blocks)
     if runs is None:
         affordable = (250_000 if dispatch else 10_000_000) // moves // 100 * 100
         runs = int(np.clip(affordable, 100, 2_000 if dispatch else 10_000))
     if (
         moves * max(runs, 500) > limits.SIMULATED_MOVES
-        or runs * len(problem.lines) > 20 * limits.RUNS
+        or runs * len(problem.side_constraints) > 20 * limits.RUNS
     ):
         raise TooLargeError(
             f"{runs:,} runs of {moves:,} machine-periods are too many: ask for fewer"
         )
     control.report("simulating")
     if dispatch:
-        drawn = Dispatcher(plan).sample(runs, seed, control)
+        drawn = Dispatcher(result).sample(runs, seed, control)
     else:
-        drawn = sample(plan, runs, seed, problem.lines, periods)
+        drawn = sample(result, runs, seed, problem.side_constraints, periods)
 
     objective = problem.sign * drawn.cost
     mean, std = float(objective.mean()), float(objective.std(ddof=1))
     margin = float(stats.t.ppf(0.975, runs - 1)) * std / runs**0.5
     edge = np.quantile(drawn.cost, 1 - _TAIL, method="inverted_cdf")
-    sums = {line.name: drawn.value(line) for line in problem.lines if line.period is None}
+    sums = {
+        constraint.name: drawn.value(constraint)
+        for constraint in problem.side_constraints
+        if constraint.period is None
+    }
     return Simulation(
         mean,
         (mean - margin, mean + margin),
@@ -102,32 +106,32 @@ def simulate(
         {f"{q:.0%}": float(np.quantile(objective, q)) for q in _QUANTILES},
         problem.sign * float(edge + np.maximum(drawn.cost - edge, 0).mean() / _TAIL),
         solution.objective,
-        float(drawn.cost.mean() - plan.cost) / (abs(plan.cost) or 1) if dispatch else None,
+        float(drawn.cost.mean() - result.cost) / (abs(result.cost) or 1) if dispatch else None,
         seed,
         periods,
-        _constraints(plan, drawn),
+        _constraints(result, drawn),
         pd.DataFrame(
             {"objective": objective} | {f"total.{name}": own for name, own in sums.items()}
         ),
     )
 
 
-def _constraints(plan: Plan, drawn: Runs) -> pd.DataFrame:
+def _constraints(result: Result, drawn: Runs) -> pd.DataFrame:
     rows = []
-    for line in plan.problem.lines:
-        part, *whole = drawn.amounts[line].mean(axis=1)
+    for constraint in result.problem.side_constraints:
+        part, *whole = drawn.amounts[constraint].mean(axis=1)
         mean = part if not whole else part / whole[0] if whole[0] else np.nan
-        values = drawn.value(line)
+        values = drawn.value(constraint)
         highest = np.nan if np.isnan(values).all() else np.nanmax(values)
         rows.append(
             (
-                line.name,
-                line.period,
+                constraint.name,
+                constraint.period,
                 mean,
                 highest,
-                line.lower,
-                line.upper,
-                drawn.broken(line).mean(),
+                constraint.lower,
+                constraint.upper,
+                drawn.broken(constraint).mean(),
             )
         )
     types = {"name": "str", "period": "Int64"} | dict.fromkeys(

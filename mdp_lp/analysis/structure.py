@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mdp_lp.analysis.rules import equal_periods, rules, spans
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.dp.backup import action_values
-from mdp_lp.dp.optimum import optimum
+from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.errors import InputError
+from mdp_lp.kinds.production.arrays import ProductionMdp
+from mdp_lp.kinds.production.rules import equal_periods, rules, spans
+from mdp_lp.mdp.base import Weights
+from mdp_lp.mdp.problem import Block
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
-from mdp_lp.process.base import Weights
-from mdp_lp.process.problem import Block
-from mdp_lp.process.production import ProductionProcess
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.solution import Solution
 from mdp_lp.results.tables import MACHINE_NAME
@@ -51,20 +51,18 @@ class _Period:
     """One period's optimal actions as [stock, condition] grids, and the test of any other."""
 
     def __init__(
-        self, process: ProductionProcess, t: int, actions: Ints, following: Floats, weights: Weights
+        self, mdp: ProductionMdp, t: int, actions: Ints, following: Floats, weights: Weights
     ) -> None:
-        self.process, self._t, self._following, self._weights = process, t, following, weights
-        self.state = np.arange(process.state_count).reshape(process.levels, -1)
-        self.a, self.b, self.k = (
-            part.reshape(self.state.shape) for part in process.decode(actions)
-        )
+        self.mdp, self._t, self._following, self._weights = mdp, t, following, weights
+        self.state = np.arange(mdp.state_count).reshape(mdp.levels, -1)
+        self.a, self.b, self.k = (part.reshape(self.state.shape) for part in mdp.decode(actions))
         self.least = self.value(self.state, self.a, self.b, self.k).ravel()
         self.tolerance = 1e-9 * (np.abs(self.least) + np.abs(self.least).mean())
 
     def value(self, state: Ints, a: Any, b: Any, k: Any) -> Floats:
-        state, action = np.broadcast_arrays(state, self.process.encode(a, b, k))
-        moves = self.process.moves(self._t, state.ravel(), action.ravel())
-        return action_values(moves, self._following, self._weights).reshape(state.shape)
+        state, action = np.broadcast_arrays(state, self.mdp.encode(a, b, k))
+        pairs = self.mdp.pairs(self._t, state.ravel(), action.ravel())
+        return action_values(pairs, self._following, self._weights).reshape(state.shape)
 
     def attains(self, state: Ints, a: Any, b: Any, k: Any) -> Flags:
         return self.value(state, a, b, k) <= (self.least + self.tolerance)[state]
@@ -81,7 +79,7 @@ def _lemma_1(p: _Period) -> _Finding:
 
 
 def _lemma_2(p: _Period) -> _Finding:
-    rate = p.process.defect_rate[p.process.outcome[p.a, np.arange(p.process.conditions)]]
+    rate = p.mdp.defect_rate[p.mdp.outcome[p.a, np.arange(p.mdp.conditions)]]
     met = ((np.diff(rate) >= -1e-12) & (np.diff(p.b) <= 0)).all(axis=1)[:, None]
     must_inspect, must_not = ~p.attains(p.state, p.a, p.b, np.array([0 * p.b, p.b]))
     out_of_order = must_not & np.logical_or.accumulate(must_inspect, axis=1)
@@ -91,12 +89,12 @@ def _lemma_2(p: _Period) -> _Finding:
 
 def _proposition_1(p: _Period, still_producing: bool = False) -> _Finding:
     i, j = np.nonzero(p.b > 0)
-    process, a, target = p.process, p.a[i, j], i + p.b[i, j]
-    free = (p.b[i, j] < process.max_batch) | (target == process.levels - 1)
+    mdp, a, target = p.mdp, p.a[i, j], i + p.b[i, j]
+    free = (p.b[i, j] < mdp.max_batch) | (target == mdp.levels - 1)
     # The lowest stock with a given maintenance and target speaks for all the others.
-    group = (j * len(process.names) + a) * process.levels + target
+    group = (j * len(mdp.names) + a) * mdp.levels + target
     first = np.flatnonzero(free)[np.unique(group[free], return_index=True)[1]]
-    higher = np.arange(process.levels)[:, None]
+    higher = np.arange(mdp.levels)[:, None]
     applies = (higher > i[first]) & (higher < target[first]) & (p.a[:, j[first]] == a[first])
     if still_producing:
         applies &= p.b[:, j[first]] > 0
@@ -109,9 +107,9 @@ def _proposition_1(p: _Period, still_producing: bool = False) -> _Finding:
 
 
 def _proposition_2(p: _Period) -> _Finding:
-    outcome = p.process.outcome[p.a, np.arange(p.process.conditions)]
+    outcome = p.mdp.outcome[p.a, np.arange(p.mdp.conditions)]
     cells, unmet = [np.zeros((3, 0), np.intp)], 0
-    for step in range(1, p.process.conditions):
+    for step in range(1, p.mdp.conditions):
         named = (
             (p.a[:, :-step] > 0) & (p.b[:, :-step] > 0) & (p.a[:, step:] == p.a[:, :-step] + step)
         )
@@ -123,12 +121,12 @@ def _proposition_2(p: _Period) -> _Finding:
 
 
 def _order_up_to(p: _Period) -> _Finding:
-    stock = np.arange(p.process.levels)[:, None]
+    stock = np.arange(p.mdp.levels)[:, None]
     reorder = np.where(p.b > 0, stock, -1).max(axis=0)
-    target = reorder + p.b[reorder, np.arange(p.process.conditions)]
-    batch = np.where(stock <= reorder, np.minimum(target - stock, p.process.max_batch), 0)
+    target = reorder + p.b[reorder, np.arange(p.mdp.conditions)]
+    batch = np.where(stock <= reorder, np.minimum(target - stock, p.mdp.max_batch), 0)
     true = batch == p.b
-    maintenance = np.arange(len(p.process.names))[:, None, None]
+    maintenance = np.arange(len(p.mdp.names))[:, None, None]
     if not true.all():
         k = np.multiply.outer([0, 1], batch[~true])
         true[~true] = p.attains(p.state[~true], maintenance, batch[~true], k).any(axis=(0, 1))
@@ -141,7 +139,7 @@ def _control_limit(p: _Period) -> _Finding:
         # A tie could maintain here, with this cell's batch or with that of another condition.
         stock, _ = np.nonzero(~true)
         batches = p.b[stock].T[:, None, :]
-        maintenance = np.arange(1, len(p.process.names))[:, None, None, None]
+        maintenance = np.arange(1, len(p.mdp.names))[:, None, None, None]
         k = batches * np.array([[0], [1]])
         true[~true] = p.attains(p.state[~true], maintenance, batches, k).any(axis=(0, 1, 2))
     return _Finding(p.state.ravel(), true.ravel())
@@ -168,27 +166,29 @@ def structure(subject: Model | Solution) -> Structure:
         raise InputError(
             "these properties are about stock and machine conditions, which a table model lacks"
         )
-    plan = solution_of(subject)._plan
-    multipliers = None if plan.edited or (plan.searched and plan.problem.rows) else plan.multipliers
+    result = solution_of(subject)._result
+    multipliers = (
+        None if result.edited or (result.searched and result.problem.rows) else result.multipliers
+    )
     properties, sentences = [], []
-    for block, policy in plan:
-        process = block.process.uncapped
-        if not isinstance(process, ProductionProcess):
+    for block, policy in result:
+        mdp = block.mdp.uncapped
+        if not isinstance(mdp, ProductionMdp):
             continue
         name = (
             {MACHINE_NAME: ", ".join(m.name for m in block.members)}
-            if plan.problem.is_fleet
+            if result.problem.is_fleet
             else {}
         )
         own = [
-            _failure_rate(process),
-            *_tested(block, multipliers if plan.problem.rows else np.zeros(0)),
+            _failure_rate(mdp),
+            *_tested(block, multipliers if result.problem.rows else np.zeros(0)),
         ]
         properties += [name | row for row in own]
-        for periods in equal_periods(policy) if process is block.process else ():
-            when = {} if process.stationary else {"periods": spans(periods)}
+        for periods in equal_periods(policy) if mdp is block.mdp else ():
+            when = {} if mdp.stationary else {"periods": spans(periods)}
             sentences += [
-                name | when | {"rule": r} for r in rules(process, policy.actions[periods[0] - 1])
+                name | when | {"rule": r} for r in rules(mdp, policy.actions[periods[0] - 1])
             ]
     if not properties:
         raise InputError("these properties are about production models, and this fleet has none")
@@ -201,9 +201,9 @@ def _row(name: str, claim: str, verdict: str, detail: str, **cell: int | None) -
     return {"property": name, "claim": claim, "verdict": verdict, "detail": detail} | place
 
 
-def _failure_rate(process: ProductionProcess) -> dict[str, Any]:
+def _failure_rate(mdp: ProductionMdp) -> dict[str, Any]:
     name, claim = "increasing failure rate", "a worse machine is at least as likely to get worse"
-    at_least = np.cumsum(process.deterioration[:, ::-1], axis=1)[:, ::-1]
+    at_least = np.cumsum(mdp.deterioration[:, ::-1], axis=1)[:, ::-1]
     if not len(falls := np.argwhere(np.diff(at_least, axis=0) < -1e-12)):
         return _row(name, claim, HOLDS, "in every row of the deterioration matrix")
     j, q = falls[0].tolist()
@@ -215,20 +215,18 @@ def _failure_rate(process: ProductionProcess) -> dict[str, Any]:
 
 
 def _tested(block: Block, multipliers: Floats | None) -> Iterator[dict[str, Any]]:
-    process = block.process
-    if multipliers is None or not isinstance(process, ProductionProcess):
+    mdp = block.mdp
+    if multipliers is None or not isinstance(mdp, ProductionMdp):
         why = "a cap on each run, a one-action policy or an added row is outside the paper's model"
         yield from (_row(name, claim, NOT_MET, why) for name, (claim, _) in _PROPERTIES.items())
         return
     prices = block.prices(multipliers)
-    best = optimum(process, prices, keep_values=True)
+    best = optimal_policy(mdp, prices, keep_values=True)
     assert best.values is not None
     counts = {name: np.zeros(3, int) for name in _PROPERTIES}
     first: dict[str, tuple[int, int]] = {}
-    for t in range(process.stages):
-        period = _Period(
-            process, t, best.actions[t], process.following(best.values, t), prices.at(t)
-        )
+    for t in range(mdp.stages):
+        period = _Period(mdp, t, best.actions[t], mdp.following(best.values, t), prices.at(t))
         for name, (_, test) in _PROPERTIES.items():
             states, true, unmet = test(period)
             counts[name] += len(np.unique(states)), len(np.unique(states[~true])), unmet
@@ -239,16 +237,14 @@ def _tested(block: Block, multipliers: Floats | None) -> Iterator[dict[str, Any]
         aside = f"; its conditions are not met in {unmet:,} more" * (unmet > 0)
         if failed:
             t, state = first[name]
-            i, j = divmod(state, process.conditions)
-            detail = (
-                f"in {failed:,} of {tested:,} cells, first at {process.describe_state(t, state)}"
-            )
+            i, j = divmod(state, mdp.conditions)
+            detail = f"in {failed:,} of {tested:,} cells, first at {mdp.describe_state(t, state)}"
             yield _row(
                 name,
                 claim,
                 FAILS,
                 detail + aside,
-                period=None if process.stationary else t + 1,
+                period=None if mdp.stationary else t + 1,
                 inventory=i,
                 machine=j,
             )

@@ -13,15 +13,15 @@ from mdp_lp.arrays import Floats
 from mdp_lp.control import Control, Progress
 from mdp_lp.dp import evaluation, plain
 from mdp_lp.dp.backup import action_values
-from mdp_lp.dp.optimum import Optimum, gain_keeping, optima, optimum, proved_bound
+from mdp_lp.dp.induction import Optimum, gain_keeping, optima, optimal_policy, proved_bound
 from mdp_lp.errors import InputError
-from mdp_lp.lp.program import finish, problem_of
+from mdp_lp.lp.editable import finish, problem_of
+from mdp_lp.mdp.base import COST, NO_ACTION, Breach, Mdp, Quantity
+from mdp_lp.mdp.problem import Problem
 from mdp_lp.methods import lp_plan, lp_work, solve
 from mdp_lp.model.base import Model
-from mdp_lp.process.base import COST, NO_ACTION, Breach, Process, Quantity
-from mdp_lp.process.problem import Problem
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.plan import EXCESS, GAP, Plan
+from mdp_lp.results.result import EXCESS, GAP, Result
 from mdp_lp.results.solution import Solution
 
 TOLERANCE = 1e-8
@@ -72,22 +72,22 @@ def verify(subject: Model | Solution, progress: Progress | None = None) -> Verif
     solution = (
         subject if isinstance(subject, Solution) else _solved_unaided(subject, control, progress)
     )
-    plan = solution._plan
-    if plan.edited:
+    result = solution._result
+    if result.edited:
         raise InputError(
             "rows added in Pyomo are known only to the LP, so no induction can check them"
         )
     control.report("checking")
-    problem = plan.problem
-    followed = Plan(problem, plan.policies)  # the policies alone, with nothing taken on trust
+    problem = result.problem
+    followed = Result(problem, result.policies)  # the policies alone, with nothing taken on trust
     if problem.constraints or not (problem.stationary or _is_small(problem)):
-        against, checks = "its certificate", _certificate(plan, followed, control)
-        if plan.multipliers is None and problem.rows:
+        against, checks = "its certificate", _certificate(result, followed, control)
+        if result.multipliers is None and problem.rows:
             against = "a forward pass (its bound rests on the MILP's search)"
     elif problem.stationary:
-        against, checks = "policy iteration", _by_policy_iteration(plan, followed)
+        against, checks = "policy iteration", _by_policy_iteration(result, followed)
     else:
-        against, checks = "plain backward induction", _by_plain_induction(plan, followed)
+        against, checks = "plain backward induction", _by_plain_induction(result, followed)
     table = pd.DataFrame(checks).fillna({"difference": np.inf})
     table = table.loc[table.groupby("check", sort=False)["difference"].idxmax()].reset_index(
         drop=True
@@ -100,7 +100,7 @@ def _solved_unaided(model: Model, control: Control, progress: Progress | None) -
     problem = problem_of(model, control, "lp")
     if lp_work(problem) > _UNAIDED_LP:
         return solve(model, progress=progress)
-    return finish(model, "lp", control, lambda: lp_plan(problem, control, aided=False))
+    return finish(model, "lp", control, lambda: lp_plan(problem, control, warm_start=False))
 
 
 def _is_small(problem: Problem) -> bool:
@@ -123,112 +123,120 @@ def _compare(
     )
 
 
-def _place(plan: Plan, block: int, t: int, state: int) -> str:
-    own = plan.problem.blocks[block]
-    machine = f"{own.members[0].name}: " if plan.problem.is_fleet else ""
-    return machine + own.process.describe_state(t, state)
+def _place(result: Result, block: int, t: int, state: int) -> str:
+    own = result.problem.blocks[block]
+    machine = f"{own.members[0].name}: " if result.problem.is_fleet else ""
+    return machine + own.mdp.describe_state(t, state)
 
 
 def _by_state(
-    plan: Plan, block: int, name: str, found: Floats, right: Floats, floor: float = 0.0
+    result: Result, block: int, name: str, found: Floats, right: Floats, floor: float = 0.0
 ) -> Check:
-    states = plan.problem.blocks[block].process.state_count
-    return _compare(name, found, right, lambda n: _place(plan, block, *divmod(n, states)), floor)
+    states = result.problem.blocks[block].mdp.state_count
+    return _compare(name, found, right, lambda n: _place(result, block, *divmod(n, states)), floor)
 
 
-def _cost_checks(plan: Plan, followed: Plan, optimal: float | None) -> Iterator[Check]:
-    floor = 1e-3 * plan.magnitude
+def _cost_checks(result: Result, followed: Result, optimal: float | None) -> Iterator[Check]:
+    floor = 1e-3 * result.magnitude
     if optimal is not None:
-        yield _compare("objective", plan.cost, optimal, floor=floor)
-    yield _compare("cost of following the policy", followed.cost, plan.cost, floor=floor)
+        yield _compare("objective", result.cost, optimal, floor=floor)
+    yield _compare("cost of following the policy", followed.cost, result.cost, floor=floor)
 
 
-def _by_plain_induction(plan: Plan, followed: Plan) -> Iterator[Check]:
+def _by_plain_induction(result: Result, followed: Result) -> Iterator[Check]:
     objective, checks = 0.0, []
-    for number, (block, policy) in enumerate(plan):
-        process, q = block.process, plain.action_values(block.members[0].model)
-        best, chosen = np.zeros((2, process.stages, process.state_count))
-        for t in range(process.stages):
+    for number, (block, policy) in enumerate(result):
+        mdp, q = block.mdp, plain.action_values(block.members[0].model)
+        best, chosen = np.zeros((2, mdp.stages, mdp.state_count))
+        for t in range(mdp.stages):
             state, action, probability = policy.rule(t)
-            places = process.state_keys(t, state)
-            keys = process.moves(t, state, action).keys()
+            places = mdp.state_keys(t, state)
+            keys = mdp.pairs(t, state, action).keys()
             best[t, state] = [min(q[place].values()) for place in places]
             taken = [q[p].get(key[len(p) :], np.inf) for p, key in zip(places, keys, strict=True)]
-            chosen[t] = np.bincount(state, probability * taken, process.state_count)
-        objective += block.count * float(process.start @ best[0])
-        values = plan.duals[number] if plan.duals else evaluation.cost_to_go(process, policy)[0]
-        checks.append(_by_state(plan, number, "value at every state", values, best))
-        checks.append(_by_state(plan, number, "value of each chosen action", chosen, best))
-    yield from _cost_checks(plan, followed, objective)
+            chosen[t] = np.bincount(state, probability * taken, mdp.state_count)
+        objective += block.count * float(mdp.start @ best[0])
+        values = result.duals[number] if result.duals else evaluation.cost_to_go(mdp, policy)[0]
+        checks.append(_by_state(result, number, "value at every state", values, best))
+        checks.append(_by_state(result, number, "value of each chosen action", chosen, best))
+    yield from _cost_checks(result, followed, objective)
     yield from checks
 
 
-def _by_policy_iteration(plan: Plan, followed: Plan) -> Iterator[Check]:
+def _by_policy_iteration(result: Result, followed: Result) -> Iterator[Check]:
     objective, checks = 0.0, []
-    for number, (block, policy) in enumerate(plan):
-        process = block.process
-        best = optimum(process, block.prices(np.zeros(0)))
+    for number, (block, policy) in enumerate(result):
+        mdp = block.mdp
+        best = optimal_policy(mdp, block.prices(np.zeros(0)))
         assert best.values is not None
         objective += block.count * best.objective
-        values, gain = evaluation.cost_to_go(process, policy)
-        duals = plan.duals[number] if plan.duals else values
+        values, gain = evaluation.cost_to_go(mdp, policy)
+        duals = result.duals[number] if result.duals else values
         if best.gain is None or gain is None:
-            checks.append(_by_state(plan, number, "value at every state", duals, best.values))
+            checks.append(_by_state(result, number, "value at every state", duals, best.values))
             checks.append(
-                _by_state(plan, number, "value of each chosen action", values, best.values)
+                _by_state(result, number, "value of each chosen action", values, best.values)
             )
             continue
         # Relative values are not unique, so they are held to the optimality equation instead.
-        floor = 1e-3 * plan.magnitude + float(np.abs(best.gain).max())
-        least, taken = _one_step(process, best, duals[0], policy.actions[0])
-        checks.append(_by_state(plan, number, "gain at every state", gain, best.gain, 1e-3 * floor))
+        floor = 1e-3 * result.magnitude + float(np.abs(best.gain).max())
+        least, taken = _one_step(mdp, best, duals[0], policy.actions[0])
+        checks.append(
+            _by_state(result, number, "gain at every state", gain, best.gain, 1e-3 * floor)
+        )
         checks.append(
             _by_state(
-                plan, number, "relative value at every state", duals[0] + best.gain, least, floor
+                result, number, "relative value at every state", duals[0] + best.gain, least, floor
             )
         )
-        checks.append(_by_state(plan, number, "value of each chosen action", taken, least, floor))
-    yield from _cost_checks(plan, followed, objective)
+        checks.append(_by_state(result, number, "value of each chosen action", taken, least, floor))
+    yield from _cost_checks(result, followed, objective)
     yield from checks
 
 
-def _one_step(
-    process: Process, best: Optimum, values: Floats, actions: Any
-) -> tuple[Floats, Floats]:
+def _one_step(mdp: Mdp, best: Optimum, values: Floats, actions: Any) -> tuple[Floats, Floats]:
     """Return each state's least action value, and that of its chosen action."""
     assert best.gain is not None
-    moves = process.all_moves(0)
-    q = gain_keeping(moves, best.gain, action_values(moves, values, [(COST, 1.0)]))
-    return moves.groups.minimum(q), q[moves.action == actions[moves.state]]
+    pairs = mdp.all_pairs(0)
+    q = gain_keeping(pairs, best.gain, action_values(pairs, values, [(COST, 1.0)]))
+    return pairs.groups.minimum(q), q[pairs.action == actions[pairs.state]]
 
 
-def _certificate(plan: Plan, followed: Plan, control: Control) -> Iterator[Check]:
-    problem = plan.problem
-    yield from _cost_checks(plan, followed, None)
+def _certificate(result: Result, followed: Result, control: Control) -> Iterator[Check]:
+    problem = result.problem
+    yield from _cost_checks(result, followed, None)
     for row, excess in zip(problem.rows, followed.excess, strict=True):
-        yield Check("constraints kept", float(excess), EXCESS, row.line.label if excess else "")
-    for block, policy in plan:
-        if sure := {line.name for line in block.lines if line.source.constraint.confidence == 1}:
+        yield Check(
+            "constraints kept", float(excess), EXCESS, row.constraint.label if excess else ""
+        )
+    for block, policy in result:
+        if sure := {
+            constraint.name
+            for constraint in block.side_constraints
+            if constraint.stated.confidence == 1
+        }:
             quantities = [COST, *(Quantity(Breach(name)) for name in sure)]
-            breaches = evaluation.totals(block.process, policy, quantities).by_period[1:].sum()
+            breaches = evaluation.totals(block.mdp, policy, quantities).by_period[1:].sum()
             yield Check("chance of breaking a sure cap", float(breaches), 0.0)
-    if plan.multipliers is None and problem.rows:
+    if result.multipliers is None and problem.rows:
         return
 
     # Only prices of the right sign prove a bound.
-    multipliers = np.maximum(np.zeros(0) if plan.multipliers is None else plan.multipliers, 0)
+    multipliers = np.maximum(np.zeros(0) if result.multipliers is None else result.multipliers, 0)
     proofs = optima(problem, multipliers, control)
     bound = proved_bound(problem, multipliers, proofs)
-    if plan.status == "optimal":
+    if result.status == "optimal":
         yield Check("gap to the bound that the prices prove", followed.gap_to(bound), GAP)
-    if plan.bound is not None:
-        yield _compare("reported bound", plan.bound, bound, floor=1e-3 * plan.magnitude)
-    for number, ((block, policy), best) in enumerate(zip(plan, proofs, strict=True)):
+    if result.bound is not None:
+        yield _compare("reported bound", result.bound, bound, floor=1e-3 * result.magnitude)
+    for number, ((block, policy), best) in enumerate(zip(result, proofs, strict=True)):
         assert best.values is not None
-        if plan.flow_prices is not None and best.gain is None:
+        if result.flow_prices is not None and best.gain is None:
             yield _by_state(
-                plan, number, "dual at every state", plan.flow_prices[number], best.values
+                result, number, "dual at every state", result.flow_prices[number], best.values
             )
         if not problem.rows:
-            values = evaluation.cost_to_go(block.process, policy)[0] * (policy.actions != NO_ACTION)
-            yield _by_state(plan, number, "value of the policy at every state", values, best.values)
+            values = evaluation.cost_to_go(block.mdp, policy)[0] * (policy.actions != NO_ACTION)
+            yield _by_state(
+                result, number, "value of the policy at every state", values, best.values
+            )

@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.analysis.evaluate import Evaluation
-from mdp_lp.analysis.fitting.fit import Fit
 from mdp_lp.analysis.frontier import Frontier
-from mdp_lp.analysis.paper.reproduce import Reproduction
-from mdp_lp.analysis.rules import counted
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
 from mdp_lp.analysis.verify import Verification
@@ -25,6 +22,9 @@ from mdp_lp.display.document import (
     words,
 )
 from mdp_lp.display.policy_view import rule_parts
+from mdp_lp.fitting.fit import Fit
+from mdp_lp.kinds.production.rules import counted
+from mdp_lp.paper.reproduce import Reproduction
 
 _JSON = "--json gives them all"
 _FIT_TITLES = {

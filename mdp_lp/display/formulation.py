@@ -6,8 +6,8 @@ from typing import Any
 
 from mdp_lp.display.document import Paragraph, Parts, spelt
 from mdp_lp.display.solution_view import model_parts
-from mdp_lp.model.production import ProductionModel
-from mdp_lp.process.problem import Line, Problem
+from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.mdp.problem import Problem, SideConstraint
 
 _MOST_LINES = 16
 
@@ -27,9 +27,7 @@ def formulation_parts(problem: Problem) -> Parts:
     )
     discount = spelt(model.discount)
     weight = "" if problem.stationary or model.discount == 1 else f"{discount}^(t−1) · "
-    ending = "  + the terminal amount" * any(
-        block.process.terminal.any() for block in problem.blocks
-    )
+    ending = "  + the terminal amount" * any(block.mdp.terminal.any() for block in problem.blocks)
     rows = [
         ("minimise" if problem.sign > 0 else "maximise", f"Σ {weight}{noun}({t}s, u) · {x}{ending}")
     ]
@@ -47,9 +45,12 @@ def formulation_parts(problem: Problem) -> Parts:
                 "Σ x[s, u] = 1, shared among closed classes of states as the start allows",
             )
         )
-    rows += [(line.label, _inequality(line)) for line in problem.lines[:_MOST_LINES]]
-    rows += [("", f"… and {len(problem.lines) - _MOST_LINES} more")] * (
-        len(problem.lines) > _MOST_LINES
+    rows += [
+        (constraint.label, _inequality(constraint))
+        for constraint in problem.side_constraints[:_MOST_LINES]
+    ]
+    rows += [("", f"… and {len(problem.side_constraints) - _MOST_LINES} more")] * (
+        len(problem.side_constraints) > _MOST_LINES
     )
     width = max(len(name) for name, _ in rows)
     yield Paragraph(
@@ -64,27 +65,24 @@ def formulation_parts(problem: Problem) -> Parts:
         yield Paragraph(_period_cost(model), "code")
 
 
-def _inequality(line: Line) -> str:
-    constraint = line.source.constraint
-    counted = [f"{key} in {list(labels)}" for key, labels in constraint.where.items()]
-    if line.period or constraint.periods:
-        counted.insert(0, f"t in {[t + 1 for t in line.stages]}")
+def _inequality(constraint: SideConstraint) -> str:
+    stated, lower, upper = constraint.stated, constraint.lower, constraint.upper
+    counted = [f"{key} in {list(labels)}" for key, labels in stated.where.items()]
+    if constraint.period or stated.periods:
+        counted.insert(0, f"t in {[t + 1 for t in constraint.stages]}")
     names = [
-        q.measure if isinstance(q.measure, str) else constraint.measure_name
-        for q in line.quantities
+        q.measure if isinstance(q.measure, str) else stated.measure_name
+        for q in constraint.quantities
     ]
-    total = (
-        f"total {names[0]}"
-        if constraint.confidence
-        else " / ".join(f"Σ {name} · x" for name in names)
-    )
-    text = (
-        f"{spelt(line.lower)} ≤ " * (line.lower is not None)
-        + total
-        + f" ≤ {spelt(line.upper)}" * (line.upper is not None)
-    )
-    if constraint.confidence:
-        text = f"P({text}) ≥ {spelt(constraint.confidence)}"
+    text = " / ".join(f"Σ {name} · x" for name in names)
+    if stated.confidence:
+        text = f"total {names[0]}"
+    if lower is not None:
+        text = f"{spelt(lower)} ≤ {text}"
+    if upper is not None:
+        text = f"{text} ≤ {spelt(upper)}"
+    if stated.confidence:
+        text = f"P({text}) ≥ {spelt(stated.confidence)}"
     return text + f"   over {', '.join(counted)}" * bool(counted)
 
 

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from mdp_lp import plots
 from mdp_lp.analysis.compare import compare
 from mdp_lp.analysis.frontier import frontier
-from mdp_lp.analysis.rules import rules
 from mdp_lp.analysis.simulate import Simulation, simulate
 from mdp_lp.analysis.verify import Verification, verify
 from mdp_lp.control import Control, Progress
@@ -23,11 +22,12 @@ from mdp_lp.display.page import page_html
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.errors import InputError
 from mdp_lp.files.output import require_suffix, write_text
+from mdp_lp.kinds.production.arrays import ProductionMdp
+from mdp_lp.kinds.production.rules import rules
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.capped import CappedMdp
+from mdp_lp.mdp.policy import Policy
 from mdp_lp.model.base import Model
-from mdp_lp.process.base import Process
-from mdp_lp.process.capped import CappedProcess
-from mdp_lp.process.policy import Policy
-from mdp_lp.process.production import ProductionProcess
 from mdp_lp.results.solution import Solution
 
 # A frontier takes dozens of solves, so the page draws one only where they are quick.
@@ -45,7 +45,7 @@ def report(
     if out is not None:
         require_suffix(Path(out), ".html", ".htm")
     control = Control(progress=progress)
-    edited = isinstance(subject, Solution) and subject._plan.edited
+    edited = isinstance(subject, Solution) and subject._result.edited
     verified = None if edited else verify(subject, progress)
     solution = subject if verified is None else verified.solution
     assert isinstance(solution, Solution)
@@ -57,7 +57,7 @@ def report(
         "Prices": _prices(solution),
         "Risk": _risk(simulated),
         "Verification": _verification(solution, verified),
-        "Formulation": formulation_parts(solution._plan.problem),
+        "Formulation": formulation_parts(solution._result.problem),
     }
     html = page_html(title, sections)
     if out is not None:
@@ -72,7 +72,7 @@ def _picture(figure: Figure) -> Picture:
 def _recommendation(
     solution: Solution, simulated: Simulation, verified: Verification | None
 ) -> Parts:
-    plan = solution._plan
+    result = solution._result
     if verified is not None and not verified.agrees:
         yield Paragraph(
             "This solution FAILED its check. Do not act on it: see Verification.", "lead"
@@ -82,9 +82,9 @@ def _recommendation(
         f"{spelt(solution.objective)}.",
         "lead",
     )
-    for block, policy in list(plan)[:3]:
+    for block, policy in list(result)[:3]:
         name = block.members[0].name
-        yield from _first_steps(block.process, policy, f" for {name}" * bool(name))
+        yield from _first_steps(block.mdp, policy, f" for {name}" * bool(name))
     low, high = (spelt(simulated.quantiles[key], 4) for key in ("5%", "95%"))
     facts = [
         *solution_view.constraint_sentences(solution),
@@ -96,14 +96,14 @@ def _recommendation(
     yield Bullets(facts + [f"Note: {notice}." for notice in solution.notices])
 
 
-def _first_steps(process: Process, policy: Policy, whose: str) -> Parts:
-    when = "In every period" if process.stationary else "In the first period"
+def _first_steps(mdp: Mdp, policy: Policy, whose: str) -> Parts:
+    when = "In every period" if mdp.stationary else "In the first period"
     lot = " (some states draw lots: see Policy)" * (0 in policy.mixed)
     yield Paragraph(f"{when}{whose}{lot}:")
-    base, actions = process, policy.actions[0]
-    if isinstance(process, CappedProcess):
-        base, actions = process.base, actions[process.levels(0)[0] :: process.level_count]
-    if isinstance(base, ProductionProcess):
+    base, actions = mdp, policy.actions[0]
+    if isinstance(mdp, CappedMdp):
+        base, actions = mdp.base, actions[mdp.levels(0)[0] :: mdp.level_count]
+    if isinstance(base, ProductionMdp):
         yield from rule_parts(rules(base, np.maximum(actions, 0)))
         return
     state = np.flatnonzero(actions >= 0)
@@ -127,14 +127,14 @@ def _policy(solution: Solution) -> Parts:
 
 
 def _prices(solution: Solution) -> Parts:
-    problem = solution._plan.problem
+    problem = solution._result.problem
     yield from solution_view.constraint_parts(solution)
-    if not problem.lines:
+    if not problem.side_constraints:
         yield Paragraph("The model has no constraints, and so no shadow prices.")
     work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * len(
         problem.rows
     ) ** 2
-    quick = work <= _FRONTIER_WORK and solution.lp_objective is None and not solution._plan.edited
+    quick = work <= _FRONTIER_WORK and solution.lp_objective is None and not solution._result.edited
     for name in list(solution.model.constraints)[:3] if quick else ():
         try:
             yield _picture(plots.frontier(frontier(solution.model, name)))

@@ -15,11 +15,11 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.display.canvas import COLOURS, NOTHING, canvas, label, literal
 from mdp_lp.display.document import spelt, words
 from mdp_lp.display.solution_view import figure_name
-from mdp_lp.dp.evaluation import cost_to_go, follow
+from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
 from mdp_lp.errors import InputError, suggest
-from mdp_lp.process.base import NO_ACTION
-from mdp_lp.process.capped import CappedProcess
-from mdp_lp.process.production import ProductionProcess
+from mdp_lp.kinds.production.arrays import ProductionMdp
+from mdp_lp.mdp.base import NO_ACTION
+from mdp_lp.mdp.capped import CappedMdp
 from mdp_lp.results.solution import Solution
 
 
@@ -27,30 +27,32 @@ class _Subject:
     """One machine of a solution. Under a cap, each period is seen at its likeliest amount used."""
 
     def __init__(self, solution: Solution, machine: str | None, period: int = 1) -> None:
-        plan = solution._plan
-        names = {member.name: (block, own) for block, own in plan for member in block.members}
+        result = solution._result
+        names = {member.name: (block, own) for block, own in result for member in block.members}
         name = next(iter(names)) if machine is None else machine
         if name not in names:
-            remedy = suggest(name, names) if plan.problem.is_fleet else "this model is not a fleet"
+            remedy = (
+                suggest(name, names) if result.problem.is_fleet else "this model is not a fleet"
+            )
             raise InputError(f"there is no machine {name!r}; {remedy}")
-        if period not in range(1, plan.problem.stages + 1):
-            raise InputError(f"period = {period}: give one from 1 to {plan.problem.stages}")
+        if period not in range(1, result.problem.stages + 1):
+            raise InputError(f"period = {period}: give one from 1 to {result.problem.stages}")
         block, self.policy = names[name]
-        self.process, self.t = block.process, period - 1
-        self.base = self.process.uncapped
+        self.mdp, self.t = block.mdp, period - 1
+        self.base = self.mdp.uncapped
         self.of = f" of {name}" * bool(name)
-        self.when = "" if self.process.stationary else f" in period {period}"
+        self.when = "" if self.mdp.stationary else f" in period {period}"
         self.capped = ""
-        self.states = np.arange(self.base.state_count)[None].repeat(self.process.stages, axis=0)
-        if isinstance(self.process, CappedProcess):
-            count = self.process.level_count
+        self.states = np.arange(self.base.state_count)[None].repeat(self.mdp.stages, axis=0)
+        if isinstance(self.mdp, CappedMdp):
+            count = self.mdp.level_count
             level = [
                 np.bincount(m.state % count, x).argmax()
-                for m, _, x in follow(self.process, self.policy)
+                for m, _, x in evaluate_policy(self.mdp, self.policy)
             ]
             self.states = self.states * count + np.array(level)[:, None]
-            columns = self.process.state_columns(self.states[self.t, :1])
-            used = [f"{spelt(columns[f'{n}_used'][0])} of {n} used" for n in self.process.meters]
+            columns = self.mdp.state_columns(self.states[self.t, :1])
+            used = [f"{spelt(columns[f'{n}_used'][0])} of {n} used" for n in self.mdp.meters]
             self.when += f", with {' and '.join(used)}" * bool(used)
             self.capped = ", at each period's likeliest amount used" * bool(used)
 
@@ -70,7 +72,7 @@ def policy(solution: Solution, period: int = 1, machine: str | None = None) -> F
     """Map the action in each state: one period of a production model, or all of a table's."""
     subject = _Subject(solution, machine, period)
     actions, base = subject.seen(subject.policy.actions), subject.base
-    if not isinstance(base, ProductionProcess):
+    if not isinstance(base, ProductionMdp):
         figure, axes = canvas(f"Policy{subject.of}{subject.capped}")
         names = base.action_columns(np.arange(actions.max() + 1))["action"]
         _categories(figure, axes, actions, names, neutral_first=False)
@@ -119,11 +121,11 @@ def policy(solution: Solution, period: int = 1, machine: str | None = None) -> F
 def values(solution: Solution, period: int = 1, machine: str | None = None) -> Figure:
     """Draw the policy's expected cost to go from each state."""
     subject = _Subject(solution, machine, period)
-    value = solution._plan.problem.sign * cost_to_go(subject.process, subject.policy)[0]
+    value = solution._result.problem.sign * cost_to_go(subject.mdp, subject.policy)[0]
     value = subject.seen(np.where(subject.policy.actions == NO_ACTION, np.nan, value))[subject.t]
     figure, axes = canvas(f"Values{subject.of}{subject.when}")
-    name = "relative value" if subject.process.averages else f"{figure_name(solution)} to go"
-    if not isinstance(subject.base, ProductionProcess):
+    name = "relative value" if subject.mdp.averages else f"{figure_name(solution)} to go"
+    if not isinstance(subject.base, ProductionMdp):
         axes.plot(value, "o" if len(value) <= 200 else ",", color=COLOURS[0])
         _state_axis(axes.xaxis, subject.labels)
         label(axes, "state", name)
@@ -141,21 +143,21 @@ def values(solution: Solution, period: int = 1, machine: str | None = None) -> F
 def occupancy(solution: Solution, machine: str | None = None) -> Figure:
     """Show how likely each condition and stock level, or each state, is as time goes on."""
     subject = _Subject(solution, machine)
-    process, base = subject.process, subject.base
-    stages = follow(process, subject.policy, visited_only=True)
-    per_state = process.state_count // base.state_count
+    mdp, base = subject.mdp, subject.base
+    stages = evaluate_policy(mdp, subject.policy, visited_only=True)
+    per_state = mdp.state_count // base.state_count
     mass = np.array(
         [np.bincount(m.state // per_state, x, base.state_count) / x.sum() for m, _, x in stages]
     )
     panels: dict[str, Floats] = {"state": mass}
-    if isinstance(base, ProductionProcess):
+    if isinstance(base, ProductionMdp):
         grids = mass.reshape(len(mass), base.levels, -1)
         panels = {"machine condition": grids.sum(axis=1), "stock": grids.sum(axis=2)}
     figure, row = canvas(
         f"Where the system{subject.of} is likely to be", len(panels), width=4 + 3.5 * len(panels)
     )
     for axes, (name, chances) in zip(np.atleast_1d(row), panels.items(), strict=True):
-        if process.stationary:
+        if mdp.stationary:
             axes.stairs(
                 chances[0], np.arange(chances.shape[1] + 1) - 0.5, fill=True, color=COLOURS[0]
             )
@@ -163,7 +165,7 @@ def occupancy(solution: Solution, machine: str | None = None) -> Figure:
             label(
                 axes,
                 name,
-                "share of periods" if process.averages else "discounted share of periods",
+                "share of periods" if mdp.averages else "discounted share of periods",
             )
         else:
             # The start is often certain, and would leave the rest too pale to read.
@@ -175,10 +177,10 @@ def occupancy(solution: Solution, machine: str | None = None) -> Figure:
                 label="probability",
                 extend="max" if top < chances.max() else "neither",
             )
-            _period_axis(axes.xaxis, process.stages, False)
+            _period_axis(axes.xaxis, mdp.stages, False)
             label(axes, "period", f"{name} at the period's start")
         if name == "state":
-            _state_axis(axes.xaxis if process.stationary else axes.yaxis, subject.labels)
+            _state_axis(axes.xaxis if mdp.stationary else axes.yaxis, subject.labels)
     return figure
 
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, percent, spelt, table, words
 from mdp_lp.display.policy_view import WHOLE, policy_parts, randomised_parts
+from mdp_lp.kinds.production.model import COST_PARTS, ProductionModel
+from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.fleet import FleetModel
-from mdp_lp.model.production import COST_PARTS, ProductionModel
-from mdp_lp.model.table import TableModel
 from mdp_lp.model.validation import plain
 from mdp_lp.results.solution import Solution
 
@@ -27,7 +27,7 @@ _METHODS = {
 
 def figure_name(solution: Solution) -> str:
     """Return what the objective is, such as "expected cost"."""
-    model, noun = solution.model, "cost" if solution._plan.problem.sign > 0 else "reward"
+    model, noun = solution.model, "cost" if solution._result.problem.sign > 0 else "reward"
     if model.discount < 1:
         return f"expected discounted {noun}"
     return f"expected {noun}" if model.periods else f"average {noun} per period"
@@ -58,29 +58,29 @@ def headline_parts(solution: Solution) -> Parts:
             f"One action a state costs {spelt(extra if extra > 1e-9 * abs(relaxed) else 0.0)} more "
             f"than the LP's {spelt(relaxed, 9)}, which may randomise. There are no shadow prices."
         )
-    for notice in solution._plan.notices:
+    for notice in solution._result.notices:
         yield Paragraph(f"Note: {notice}.", "note")
 
 
 def whole_policy_parts(solution: Solution, heading: str = "Policy") -> Parts:
-    plan = solution._plan
-    if plan.problem.is_fleet:
+    result = solution._result
+    if result.problem.is_fleet:
         yield Heading("Machines")
         machines = solution.machines
         shares = {key: machines[key].map(percent) for key in machines if key.endswith("_share")}
         yield from table(machines.assign(**shares), most=20, rest=WHOLE)
-    if len(plan.policies) > 3:
+    if len(result.policies) > 3:
         yield Paragraph(f"Each machine has its own policy: {WHOLE}.", "note")
-    for block, policy in plan if len(plan.policies) <= 3 else ():
+    for block, policy in result if len(result.policies) <= 3 else ():
         names = ", ".join(member.name for member in block.members[:5]) + ", …" * (
             len(block.members) > 5
         )
         yield Heading(f"{heading} of {names}" if names else heading)
-        yield from policy_parts(block.process, policy)
-    if any(policy.mixed for policy in plan.policies):
+        yield from policy_parts(block.mdp, policy)
+    if any(policy.mixed for policy in result.policies):
         yield Heading("Where the policy randomises")
         yield from randomised_parts(solution.randomised)
-    if plan.problem.stationary and not plan.problem.is_fleet and solution.model.kind == "table":
+    if result.problem.stationary and not result.problem.is_fleet and solution.model.kind == "table":
         yield from _value_parts(solution.values)
 
 
@@ -100,7 +100,7 @@ def _value_parts(values: pd.DataFrame) -> Parts:
 def breakdown_parts(solution: Solution) -> Parts:
     parts, totals = solution.breakdown, solution.totals
     if len(parts) > 1:
-        yield Heading("Cost breakdown" if solution._plan.problem.sign > 0 else "Reward breakdown")
+        yield Heading("Cost breakdown" if solution._result.problem.sign > 0 else "Reward breakdown")
         names = [words(name.removesuffix("_cost")) for name in parts]
         yield from table(
             pd.DataFrame(
@@ -140,7 +140,7 @@ def constraint_sentences(solution: Solution) -> list[str]:
 
 
 def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
-    sign, figure = solution._plan.problem.sign, figure_name(solution)
+    sign, figure = solution._result.problem.sign, figure_name(solution)
     row = rows.loc[rows["shadow_price"].abs().fillna(0).idxmax()]
     if row["confidence"] == 1:
         return "it holds in every run."

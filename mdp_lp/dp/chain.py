@@ -16,7 +16,7 @@ from scipy.sparse import csgraph, linalg
 
 from mdp_lp.arrays import Floats, Ints, summed_by
 from mdp_lp.errors import SolverError
-from mdp_lp.process.base import Moves
+from mdp_lp.mdp.base import StateActions
 
 # Past this many states, factors of a scattered matrix fill in, so an iterative solve goes first.
 _DIRECT_STATES = 1_500
@@ -69,13 +69,13 @@ class _System:
 
 
 class Chain:
-    def __init__(self, moves: Moves, probability: Floats) -> None:
-        self._count = moves.process.state_count
-        self._discount = moves.process.discount
+    def __init__(self, pairs: StateActions, probability: Floats) -> None:
+        self._count = pairs.mdp.state_count
+        self._discount = pairs.mdp.discount
         self._choice = sparse.csr_array(
-            (probability, (moves.state, np.arange(len(moves)))), (self._count, len(moves))
+            (probability, (pairs.state, np.arange(len(pairs)))), (self._count, len(pairs))
         )
-        self.matrix = self._choice @ moves.matrix()
+        self.matrix = self._choice @ pairs.matrix()
         self.matrix.eliminate_zeros()
 
     def occupancy(self, start: Floats) -> Floats:

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import stats
 
 from mdp_lp.arrays import Floats
-from mdp_lp.model.demand import Demand
+from mdp_lp.kinds.production.demand import Demand
+from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.model.fields import normalised
-from mdp_lp.model.production import ProductionModel
-from mdp_lp.model.table import TableModel
 
 Key = tuple[Any, ...]
 # Q[(period, *state)][action], as costs. States and actions are keyed as they index the LP.

@@ -1,1 +1,1 @@
-"""Model files and spreadsheets in, results out."""
+"""Model files and policies in, results and LP files out."""

@@ -10,9 +10,9 @@ from typing import Any
 from mdp_lp.control import Control
 from mdp_lp.files.output import require_suffix, staged
 from mdp_lp.lp.dual import build_dual
+from mdp_lp.lp.editable import problem_of
 from mdp_lp.lp.primal import build_primal
-from mdp_lp.lp.program import problem_of
-from mdp_lp.lp.written import listings_of
+from mdp_lp.lp.written import matrices_of
 from mdp_lp.model.base import Model
 
 _LONGEST_NAME = 240  # the LP format allows 255, and Pyomo adds to a row's name
@@ -21,7 +21,7 @@ _LONGEST_NAME = 240  # the LP format allows 255, and Pyomo adds to a row's name
 def build_dual_lp(model: Model) -> Any:
     """Return the dual LP as a Pyomo model: `value` and `price` under the rows `bellman`."""
     problem = problem_of(model, Control(), "lp", every_k=True)
-    return build_dual(problem, listings_of(problem))
+    return build_dual(problem, matrices_of(problem))
 
 
 def export(model: Model, path: str | PathLike[str], *, dual: bool = False) -> None:
@@ -29,7 +29,7 @@ def export(model: Model, path: str | PathLike[str], *, dual: bool = False) -> No
     path = Path(path)
     require_suffix(path, ".lp", ".mps")
     problem = problem_of(model, Control(), "lp", every_k=True)
-    pyomo = (build_dual if dual else build_primal)(problem, listings_of(problem))
+    pyomo = (build_dual if dual else build_primal)(problem, matrices_of(problem))
     with staged(path.parent) as scratch:
         form = path.suffix.lower()[1:]
         pyomo.write(str(scratch / path.name), format=form, io_options={"labeler": _Names()})

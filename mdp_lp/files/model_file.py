@@ -14,13 +14,13 @@ from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, suggest
 from mdp_lp.files.fleet_table import read_machines
 from mdp_lp.files.shipped import example_path
-from mdp_lp.files.text import decode, read_bytes
-from mdp_lp.files.transition_table import read_transitions
+from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.kinds.table.model import TableModel
+from mdp_lp.kinds.table.reader import read_transitions
 from mdp_lp.model.base import Model
 from mdp_lp.model.changes import changed
 from mdp_lp.model.fleet import FleetModel
-from mdp_lp.model.production import ProductionModel
-from mdp_lp.model.table import TableModel
+from mdp_lp.spreadsheet.text import decode, read_bytes
 
 _KINDS: dict[str, type[Model]] = {
     "production": ProductionModel,

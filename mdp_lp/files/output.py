@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.errors import InputError
-from mdp_lp.files.sheet import FORMULA
+from mdp_lp.spreadsheet.sheet import FORMULA
 
 SUMMARY = "summary.json"
 

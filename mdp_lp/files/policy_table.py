@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.arrays import Columns, Floats, Ints
-from mdp_lp.files.sheet import Sheet, Source, read_sheet
+from mdp_lp.mdp.base import NO_ACTION, Mdp
+from mdp_lp.mdp.capped import CappedMdp
+from mdp_lp.mdp.policy import DecisionRule
+from mdp_lp.mdp.problem import Problem
 from mdp_lp.model.fields import SILENT_ROUNDING, rounding_allowance
-from mdp_lp.process.base import NO_ACTION, Process
-from mdp_lp.process.capped import CappedProcess
-from mdp_lp.process.policy import Rule
-from mdp_lp.process.problem import Problem
 from mdp_lp.results.tables import MACHINE_NAME
+from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
 
 _HEADINGS = (
     *(MACHINE_NAME, "period", "inventory", "machine", "maintenance", "produce", "inspect"),
@@ -35,8 +35,8 @@ def by_machine(sheet: Sheet, names: list[str]) -> Iterator[Sheet]:
     return (sheet.select(number == own) for own in range(len(names)))
 
 
-def state_numbers(sheet: Sheet, process: Process) -> Ints:
-    known = process.state_columns(np.arange(process.state_count))
+def state_numbers(sheet: Sheet, mdp: Mdp) -> Ints:
+    known = mdp.state_columns(np.arange(mdp.state_count))
     given: Columns = {}
     for name, labels in known.items():
         sheet.require(name)
@@ -64,22 +64,22 @@ def _rounded(numbers: Floats) -> Floats:
     return np.array([float(f"{number:.13g}") for number in distinct.tolist()])[place]
 
 
-def read_rules(sheet: Sheet, problem: Problem) -> list[dict[int, Rule]]:
+def read_rules(sheet: Sheet, problem: Problem) -> list[dict[int, DecisionRule]]:
     """Return each block's rules by period. Rows with no period apply in every period."""
     names = [block.members[0].name for block in problem.blocks]
     parts = by_machine(sheet, names) if problem.is_fleet else [sheet]
-    return [_rules(own, block.process) for own, block in zip(parts, problem.blocks, strict=True)]
+    return [_rules(own, block.mdp) for own, block in zip(parts, problem.blocks, strict=True)]
 
 
-def _rules(sheet: Sheet, process: Process) -> dict[int, Rule]:
+def _rules(sheet: Sheet, mdp: Mdp) -> dict[int, DecisionRule]:
     if not len(sheet):
         return {}
     # A policy may ignore the amount used, and is then the same at every amount.
-    plain = process.uncapped
-    used = process.state_columns(np.zeros(1, int)).keys() - plain.state_columns(np.zeros(1, int))
-    lifted = plain is not process and not any(n in sheet and not sheet.blank(n).all() for n in used)
-    reader = plain if lifted else process
-    state, actions = state_numbers(sheet, reader), _action_columns(sheet, process)
+    plain = mdp.uncapped
+    used = mdp.state_columns(np.zeros(1, int)).keys() - plain.state_columns(np.zeros(1, int))
+    lifted = plain is not mdp and not any(n in sheet and not sheet.blank(n).all() for n in used)
+    reader = plain if lifted else mdp
+    state, actions = state_numbers(sheet, reader), _action_columns(sheet, mdp)
     probability = sheet.numbers("probability") if "probability" in sheet else np.ones(len(sheet))
     if "probability" in sheet:
         sheet.reject("probability", probability < 0, "give a number from 0 to 1")
@@ -87,16 +87,14 @@ def _rules(sheet: Sheet, process: Process) -> dict[int, Rule]:
     if "period" in sheet:
         period = sheet.whole_numbers("period", 1, required=False)
         last = (
-            "an infinite horizon has no periods"
-            if process.stationary
-            else f"the last is {process.stages}"
+            "an infinite horizon has no periods" if mdp.stationary else f"the last is {mdp.stages}"
         )
-        sheet.reject("period", period > process.stages, last)
+        sheet.reject("period", period > mdp.stages, last)
     sheet.check()
 
     rules, by_period = {}, pd.Series(period).groupby(period).indices
     timeless, first_column = np.flatnonzero(np.isnan(period)), next(iter(actions))
-    for t in range(process.stages):
+    for t in range(mdp.stages):
         own = by_period.get(t + 1, timeless[:0])
         rows = np.append(own, timeless[~np.isin(state[timeless], state[own])])
         action = reader.action_codes(t, state[rows], {k: v[rows] for k, v in actions.items()})
@@ -113,12 +111,12 @@ def _rules(sheet: Sheet, process: Process) -> dict[int, Rule]:
         sheet.check()
         if (abs(total - 1) > SILENT_ROUNDING).any():
             sheet.notice("rounded probabilities were rescaled to sum to 1")
-        rule = Rule(state[rows], action, probability[rows]).select(probability[rows] > 0)
+        rule = DecisionRule(state[rows], action, probability[rows]).select(probability[rows] > 0)
         if lifted:
-            assert isinstance(process, CappedProcess)
-            levels = process.levels(t)
-            states = (rule.state[:, None] * process.level_count + levels).ravel()
-            rule = Rule(
+            assert isinstance(mdp, CappedMdp)
+            levels = mdp.levels(t)
+            states = (rule.state[:, None] * mdp.level_count + levels).ravel()
+            rule = DecisionRule(
                 states, rule.action.repeat(len(levels)), rule.probability.repeat(len(levels))
             )
         rules[t] = rule
@@ -134,9 +132,9 @@ def _not_allowed(actions: Columns) -> str:
     )
 
 
-def _action_columns(sheet: Sheet, process: Process) -> Columns:
+def _action_columns(sheet: Sheet, mdp: Mdp) -> Columns:
     columns: Columns = {}
-    for name, example in process.action_columns(np.zeros(1, int)).items():
+    for name, example in mdp.action_columns(np.zeros(1, int)).items():
         sheet.require(name)
         if example.dtype == object:
             columns[name] = sheet.labels(name)

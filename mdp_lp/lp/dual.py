@@ -21,12 +21,12 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
+from mdp_lp.lp.matrices import LpMatrices, Sums, as_array, weighted_sum
 from mdp_lp.lp.primal import add_machine_blocks, row_key
-from mdp_lp.lp.terms import Listing, Sums, as_array, weighted_sum
-from mdp_lp.process.problem import Problem
+from mdp_lp.mdp.problem import Problem
 
 
-def build_dual(problem: Problem, listings: Sequence[Listing]) -> Any:
+def build_dual(problem: Problem, listings: Sequence[LpMatrices]) -> Any:
     model = pyo.ConcreteModel("value LP")
     rows = {(*row_key(row), row.side): row for row in problem.rows}
     model.ROWS = pyo.Set(initialize=list(rows), dimen=None)
@@ -47,14 +47,14 @@ def build_dual(problem: Problem, listings: Sequence[Listing]) -> Any:
     return model
 
 
-def _add_values(block: Any, listing: Listing, problem: Problem, prices: Any) -> Any:
+def _add_values(block: Any, listing: LpMatrices, problem: Problem, prices: Any) -> Any:
     """Add one machine's values and Bellman rows. Return its part of the objective."""
-    process, pairs, control = listing.process, listing.pair_keys(), listing.control
+    mdp, pairs, control = listing.mdp, listing.pair_keys(), listing.control
     block.STATES = pyo.Set(initialize=listing.node_keys())
     block.PAIRS = pyo.Set(initialize=pairs)
     block.value = pyo.Var(block.STATES)
 
-    discount = process.discount if process.stationary else 1
+    discount = mdp.discount if mdp.stationary else 1
     net = sparse.csr_array((listing.leaving - discount * listing.arriving).T)
     measures = sparse.lil_array((len(prices), len(listing)))
     for number in listing.block.rows:
@@ -79,7 +79,7 @@ def _add_values(block: Any, listing: Listing, problem: Problem, prices: Any) -> 
             change = gain_less_next[pair]
             return within(change, 0) if change.nargs() else pyo.Constraint.Skip
 
-    elif process.averages:
+    elif mdp.averages:
         block.gain = pyo.Var()
         gain, starting_value = dict.fromkeys(pairs, block.gain), block.gain
 

@@ -21,19 +21,19 @@ import pyomo.environ as pyo
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.backup import action_values
-from mdp_lp.dp.optimum import optima
+from mdp_lp.dp.induction import optima
 from mdp_lp.errors import Conflict, InfeasibleError, Interrupted, LimitError, TooLargeError
-from mdp_lp.lp import recovery
+from mdp_lp.lp import policy as recovery
 from mdp_lp.lp.highs import Highs
-from mdp_lp.lp.terms import Listing, Sums, as_array
-from mdp_lp.lp.written import Layout, Written, listings_of
-from mdp_lp.process.policy import Policy
-from mdp_lp.results.plan import GAP, Plan
+from mdp_lp.lp.matrices import LpMatrices, Sums, as_array
+from mdp_lp.lp.written import Layout, Written, matrices_of
+from mdp_lp.mdp.policy import Policy
+from mdp_lp.results.result import GAP, Result
 
 _MOST_ROUNDINGS = 64
 
 
-def one_action_plan(relaxed: Plan, control: Control) -> Plan:
+def solve_one_action(relaxed: Result, control: Control) -> Result:
     """`relaxed` is the LP's optimum. The result has no prices."""
     assert relaxed.bound is not None
     known = _best_rounding(relaxed, control)
@@ -58,31 +58,31 @@ def one_action_plan(relaxed: Plan, control: Control) -> Plan:
             known, searched = replace(known, notices=[notice]), False
         except InfeasibleError:
             advice = "it can be met, but only by a policy that randomises"
-            names = dict.fromkeys(row.line.name for row in relaxed.problem.rows)
+            names = dict.fromkeys(row.constraint.name for row in relaxed.problem.rows)
             raise InfeasibleError([Conflict(name, "", None, advice) for name in names]) from None
     assert known is not None
     lp_cost = relaxed.cost if relaxed.status == "optimal" else None
     status = "limit" if stopped or known.gap_to(bound) > GAP else "optimal"
-    plan = replace(known, bound=bound, status=status, relaxed_cost=lp_cost, searched=searched)
+    result = replace(known, bound=bound, status=status, relaxed_cost=lp_cost, searched=searched)
     if isinstance(stopped, KeyboardInterrupt):
-        raise Interrupted(plan)
-    return plan
+        raise Interrupted(result)
+    return result
 
 
-def _best_rounding(relaxed: Plan, control: Control) -> Plan | None:
+def _best_rounding(relaxed: Result, control: Control) -> Result | None:
     best = None
     try:
         for policies in _roundings(relaxed, control):
-            plan = Plan(relaxed.problem, policies)
-            if (plan.excess <= 1e-9).all() and (best is None or plan.cost < best.cost):
-                best = plan
+            result = Result(relaxed.problem, policies)
+            if (result.excess <= 1e-9).all() and (best is None or result.cost < best.cost):
+                best = result
             control.check()
     except LimitError:
         pass
     return best
 
 
-def _roundings(relaxed: Plan, control: Control) -> Iterator[list[Policy]]:
+def _roundings(relaxed: Result, control: Control) -> Iterator[list[Policy]]:
     """Yield cheap guesses: each way to settle the randomised states, then steeper prices."""
     choices = [
         [(number, t, state, action) for action in rule.action[rule.state == state]]
@@ -104,11 +104,11 @@ def _roundings(relaxed: Plan, control: Control) -> Iterator[list[Policy]]:
 
 
 def _search(
-    relaxed: Plan, known: Plan | None, control: Control
-) -> tuple[Plan, float, BaseException | None]:
+    relaxed: Result, known: Result | None, control: Control
+) -> tuple[Result, float, BaseException | None]:
     problem = relaxed.problem
     control.report("writing the MILP")
-    written = Written(problem, listings_of(problem, control))
+    written = Written(problem, matrices_of(problem, control))
     for number, (block, listing) in enumerate(zip(written.blocks, written.listings, strict=True)):
         _add_choices(block, listing, _most_occupancy(relaxed, known, number, listing))
     layout = Layout(written)
@@ -136,21 +136,23 @@ def _search(
         problem,
         options,
         answer.objective,
-        lambda plan, tolerance: plan.feasible and plan.gap_to(answer.objective) <= tolerance,
+        lambda result, tolerance: result.feasible and result.gap_to(answer.objective) <= tolerance,
     )
     return known if known and known.cost <= found.cost else found, answer.bound, answer.stopped
 
 
-def _most_occupancy(relaxed: Plan, known: Plan | None, number: int, listing: Listing) -> Floats:
-    block, process = listing.block, listing.process
-    if process.averages:
+def _most_occupancy(
+    relaxed: Result, known: Result | None, number: int, listing: LpMatrices
+) -> Floats:
+    block, mdp = listing.block, listing.mdp
+    if mdp.averages:
         return np.ones(len(listing))
-    most = np.full(len(listing), 1 / (1 - process.discount) if process.stationary else 1.0)
-    if not process.stationary:
+    most = np.full(len(listing), 1 / (1 - mdp.discount) if mdp.stationary else 1.0)
+    if not mdp.stationary:
         # A state is no likelier than if every earlier state took the action that best reaches it.
         reach = listing.start
         likeliest = listing.arriving.T.tocsr()
-        for t in range(process.stages - 1):
+        for t in range(mdp.stages - 1):
             pairs = slice(listing.starts[t], listing.starts[t + 1])
             reach = np.maximum(reach, likeliest[pairs].max(axis=0).toarray())
         most = reach[listing.node]
@@ -163,8 +165,7 @@ def _most_occupancy(relaxed: Plan, known: Plan | None, number: int, listing: Lis
         values, prices = relaxed.duals[number], block.prices(relaxed.multipliers)
         regret = listing.each(
             lambda m: (
-                action_values(m, process.following(values, m.t), prices.at(m.t))
-                - values[m.t][m.state]
+                action_values(m, mdp.following(values, m.t), prices.at(m.t)) - values[m.t][m.state]
             )
         )
         regret *= block.count * block.discounts[listing.t]
@@ -173,7 +174,7 @@ def _most_occupancy(relaxed: Plan, known: Plan | None, number: int, listing: Lis
     return np.maximum(most, 1e-6)
 
 
-def _add_choices(block: Any, listing: Listing, most: Floats) -> None:
+def _add_choices(block: Any, listing: LpMatrices, most: Floats) -> None:
     block.choose = pyo.Var(block.PAIRS, domain=pyo.Binary)
     chosen = Sums(listing.node_keys(), listing.leaving, as_array(block.choose), listing.control)
     limit = dict(zip(block.PAIRS, most.tolist(), strict=True))

@@ -22,11 +22,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from mdp_lp.lp.terms import Key, Listing, Sums, as_array, joined, weighted_sum
-from mdp_lp.process.problem import Problem, Row
+from mdp_lp.lp.matrices import Key, LpMatrices, Sums, as_array, joined, weighted_sum
+from mdp_lp.mdp.problem import Problem, SideRow
 
 
-def build_primal(problem: Problem, listings: Sequence[Listing]) -> Any:
+def build_primal(problem: Problem, listings: Sequence[LpMatrices]) -> Any:
     model = pyo.ConcreteModel("occupancy LP")
     with PauseGC():
         blocks = add_machine_blocks(model, problem)
@@ -40,8 +40,10 @@ def build_primal(problem: Problem, listings: Sequence[Listing]) -> Any:
         def objective(model: Any) -> Any:
             return joined(weighted_sum(problem.sign * own.cost, x) for own, x in machines)
 
-        def total(row: Row) -> Any:
-            counted = [(own, x) for own, x in machines if row.line in own.block.lines]
+        def total(row: SideRow) -> Any:
+            counted = [
+                (own, x) for own, x in machines if row.constraint in own.block.side_constraints
+            ]
             return joined(weighted_sum(own.row(row), x) for own, x in counted)
 
         maxima, minima = side_rows(problem)
@@ -57,9 +59,9 @@ def build_primal(problem: Problem, listings: Sequence[Listing]) -> Any:
     return model
 
 
-def add_occupancies(block: Any, listing: Listing) -> None:
+def add_occupancies(block: Any, listing: LpMatrices) -> None:
     """Add one machine's variables, and the rows that make them the occupancies of a policy."""
-    process, states = listing.process, listing.node_keys()
+    mdp, states = listing.mdp, listing.node_keys()
     block.STATES = pyo.Set(initialize=states, doc="(t, state)")
     block.PAIRS = pyo.Set(initialize=listing.pair_keys(), doc="(t, state, action)")
     block.occupancy = pyo.Var(block.PAIRS, domain=pyo.NonNegativeReals)
@@ -71,10 +73,10 @@ def add_occupancies(block: Any, listing: Listing) -> None:
 
     @block.Constraint(block.STATES, doc="what leaves a state is what arrives or starts there")
     def flow(block: Any, *state: Any) -> Any:
-        if not process.stationary:
+        if not mdp.stationary:
             return leaving[state] - arriving[state] == start[state]
-        if process.discount < 1:
-            return leaving[state] - process.discount * arriving[state] == start[state]
+        if mdp.discount < 1:
+            return leaving[state] - mdp.discount * arriving[state] == start[state]
         return leaving[state] - arriving[state] == 0
 
     if listing.gain_may_vary:
@@ -87,7 +89,7 @@ def add_occupancies(block: Any, listing: Listing) -> None:
         def settle(block: Any, *state: Any) -> Any:
             return leaving[state] + net_passage[state] == start[state]
 
-    elif process.averages:
+    elif mdp.averages:
 
         @block.Constraint(doc="the shares of the periods sum to 1")
         def normalise(block: Any) -> Any:
@@ -105,11 +107,15 @@ def machine_blocks(model: Any, problem: Problem) -> list[Any]:
     return list(model.machine.values()) if problem.is_fleet else [model]
 
 
-def row_key(row: Row) -> Key:
-    return (row.line.name,) if row.line.period is None else (row.line.name, row.line.period)
+def row_key(row: SideRow) -> Key:
+    return (
+        (row.constraint.name,)
+        if row.constraint.period is None
+        else (row.constraint.name, row.constraint.period)
+    )
 
 
-def side_rows(problem: Problem) -> tuple[dict[Key, Row], dict[Key, Row]]:
+def side_rows(problem: Problem) -> tuple[dict[Key, SideRow], dict[Key, SideRow]]:
     """Return the rows of `at_most` and of `at_least`, by their index."""
     maxima = {row_key(row): row for row in problem.rows if row.sense > 0}
     return maxima, {row_key(row): row for row in problem.rows if row.sense < 0}

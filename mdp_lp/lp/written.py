@@ -12,20 +12,20 @@ import pyomo.environ as pyo
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
-from mdp_lp.dp.evaluation import follow
+from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.errors import InputError, TooLargeError
 from mdp_lp.lp.compiled import ABSENT, Compiled
+from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.lp.primal import build_primal, machine_blocks, row_key
-from mdp_lp.lp.terms import Listing
-from mdp_lp.process.problem import Problem
-from mdp_lp.results.plan import Plan
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import Result
 
 # Measured as the peak over building, compiling and solving the benchmark models.
 _BYTES_PER_NONZERO = 280
 _BYTES_PER_COLUMN = 1_200
 
 
-def listings_of(problem: Problem, control: Control = UNLIMITED) -> list[Listing]:
+def matrices_of(problem: Problem, control: Control = UNLIMITED) -> list[LpMatrices]:
     """List the LP's columns, unless the LP would not fit in memory."""
     size = problem.size()
     needed = size.nonzeros * _BYTES_PER_NONZERO + size.columns * _BYTES_PER_COLUMN
@@ -35,7 +35,7 @@ def listings_of(problem: Problem, control: Control = UNLIMITED) -> list[Listing]
             f"nonzeros. That needs about {needed / 1e9:,.0f} GB, and {allowed / 1e9:.0f} GB can be "
             "spared here. The method decomposition solves the same LP without writing it out."
         )
-    return [Listing(block, control=control) for block in problem.blocks]
+    return [LpMatrices(block, control=control) for block in problem.blocks]
 
 
 def _memory() -> float:
@@ -50,7 +50,7 @@ def _memory() -> float:
 
 
 class Written:
-    def __init__(self, problem: Problem, listings: Sequence[Listing]) -> None:
+    def __init__(self, problem: Problem, listings: Sequence[LpMatrices]) -> None:
         self.problem = problem
         self.listings = listings
         self.pyomo = build_primal(problem, listings)
@@ -114,19 +114,19 @@ class Layout:
             for block, own in zip(blocks, self.written.listings, strict=True)
         ]
 
-    def point(self, plan: Plan, x: Floats) -> Floats:
+    def point(self, result: Result, x: Floats) -> Floats:
         """Return `x` with the occupancies that following the plan really gives."""
         x = x.copy()
         for (block, policy), own, columns in zip(
-            plan, self.written.listings, self.occupancy, strict=True
+            result, self.written.listings, self.occupancy, strict=True
         ):
             x[columns] = 0
-            for (moves, _, occupancy), listed in zip(
-                follow(block.process, policy), own.stages, strict=True
+            for (pairs, _, occupancy), listed in zip(
+                evaluate_policy(block.mdp, policy), own.stages, strict=True
             ):
                 width = int(listed.action.max()) + 1
                 found = np.searchsorted(
-                    listed.state * width + listed.action, moves.state * width + moves.action
+                    listed.state * width + listed.action, pairs.state * width + pairs.action
                 )
-                x[columns[own.starts[moves.t] + found]] = occupancy
+                x[columns[own.starts[pairs.t] + found]] = occupancy
         return x

@@ -12,21 +12,21 @@ from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.errors import Conflict, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import ABSENT
-from mdp_lp.lp.conflict import advice_on, irreducible
+from mdp_lp.lp.decomposition.conflict import advice_on, irreducible
 from mdp_lp.lp.highs import Highs
 from mdp_lp.lp.written import Layout
 
 
 def written_conflicts(layout: Layout, control: Control) -> list[Conflict]:
     arrays = replace(layout.arrays, cost=np.zeros(len(layout.arrays.cost)), offset=0.0)
-    names = [row.line.label for row in layout.written.problem.rows] + [
+    names = [row.constraint.label for row in layout.written.problem.rows] + [
         row.name for row in layout.own
     ]
     sources = [*layout.written.side_rows, *layout.own]
     numbers = np.append(layout.side, layout.own_numbers).tolist()
     rows = [own for own in zip(numbers, names, sources, strict=True) if own[0] != ABSENT]
     ratios = {
-        r.line.label
+        r.constraint.label
         for r in layout.written.problem.rows
         if len(r.terms) > 1 or r.side == "confidence"
     }

@@ -7,7 +7,7 @@ import json
 import uuid
 from typing import Any
 
-from mdp_lp.model.transitions import Transitions
+from mdp_lp.kinds.table.transitions import Transitions
 from mdp_lp.model.validation import Section
 
 # A function's behaviour cannot be compared, so it equals only itself, in this process.

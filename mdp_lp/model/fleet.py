@@ -11,12 +11,12 @@ from pydantic import PlainValidator
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError, Notice
+from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.model.base import Model, vocabulary_of
 from mdp_lp.model.changes import flatten
 from mdp_lp.model.constraint import Constraint, Vocabulary
 from mdp_lp.model.fields import whole
-from mdp_lp.model.production import ProductionModel
-from mdp_lp.model.table import TableModel
 from mdp_lp.model.validation import Given, Section
 
 MachineModel = ProductionModel | TableModel

@@ -11,7 +11,7 @@ import pandas as pd
 from mdp_lp.errors import InputError
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,54 +22,58 @@ class Solution:
     built when first asked for, and changing one does not change the solution.
     """
 
-    _plan: Plan = field(repr=False)
+    _result: Result = field(repr=False)
     method: str
     seconds: float
 
     @property
     def model(self) -> Model:
-        return self._plan.problem.model
+        return self._result.problem.model
 
     @property
     def status(self) -> str:
         """ "optimal", or "limit" where time ran out first."""
-        return self._plan.status
+        return self._result.status
 
     @property
     def objective(self) -> float:
         """The expected total of the returned policy, or its mean per period for average cost."""
-        return self._plan.problem.sign * self._plan.cost + 0.0
+        return self._result.problem.sign * self._result.cost + 0.0
 
     @property
     def bound(self) -> float | None:
         """A figure that no policy can beat."""
-        plan = self._plan
-        return None if plan.bound is None else plan.problem.sign * min(plan.bound, plan.cost) + 0.0
+        result = self._result
+        return (
+            None
+            if result.bound is None
+            else result.problem.sign * min(result.bound, result.cost) + 0.0
+        )
 
     @property
     def gap(self) -> float | None:
         """The relative distance between the objective and the bound."""
-        return None if self._plan.bound is None else self._plan.gap_to(self._plan.bound)
+        return None if self._result.bound is None else self._result.gap_to(self._result.bound)
 
     @property
     def lp_objective(self) -> float | None:
         """After a deterministic solve, the optimum of policies that may randomise."""
-        relaxed = self._plan.relaxed_cost
-        return None if relaxed is None else self._plan.problem.sign * relaxed
+        relaxed = self._result.relaxed_cost
+        return None if relaxed is None else self._result.problem.sign * relaxed
 
     @property
     def notices(self) -> list[str]:
-        return [*self.model.notices, *self._plan.notices]
+        return [*self.model.notices, *self._result.notices]
 
     @property
     def totals(self) -> dict[str, float | None]:
         """The expected total of each measure. A ratio of nothing is None."""
-        return tables.measure_totals(self._plan)
+        return tables.measure_totals(self._result)
 
     @property
     def breakdown(self) -> dict[str, float]:
         """The parts of the objective, discounted as it is."""
-        return tables.breakdown(self._plan)
+        return tables.breakdown(self._result)
 
     @property
     def policy(self) -> pd.DataFrame:
@@ -79,7 +83,7 @@ class Solution:
     @property
     def randomised(self) -> pd.DataFrame:
         """The rows of `policy` in the states that use more than one action."""
-        return tables.policy(self._plan, only_randomised=True)
+        return tables.policy(self._result, only_randomised=True)
 
     @property
     def values(self) -> pd.DataFrame:
@@ -95,9 +99,9 @@ class Solution:
     @property
     def machines(self) -> pd.DataFrame:
         """For a fleet, each machine's objective and its share of each shared resource."""
-        if not self._plan.problem.is_fleet:
+        if not self._result.problem.is_fleet:
             raise InputError("only a fleet's solution has a table of machines")
-        return tables.machines(self._plan)
+        return tables.machines(self._result)
 
     def summary(self) -> dict[str, Any]:
         """Return what `solve --json` prints."""
@@ -112,26 +116,26 @@ class Solution:
             "totals": self.totals,
             "constraints": [dict(record) for record in self._constraints],
             "breakdown": self.breakdown,
-            "extra_actions": sum(policy.extra_actions for policy in self._plan.policies),
+            "extra_actions": sum(policy.extra_actions for policy in self._result.policies),
             "lp_objective": self.lp_objective,
-            "trimmed_probability": self._plan.trimmed,
+            "trimmed_probability": self._result.trimmed,
             "notices": self.notices,
         }
-        if self._plan.problem.is_fleet:
+        if self._result.problem.is_fleet:
             summary["machines"] = self.machines.to_dict("records")
         return summary
 
     @cached_property
     def _policy(self) -> pd.DataFrame:
-        return tables.policy(self._plan)
+        return tables.policy(self._result)
 
     @cached_property
     def _values(self) -> pd.DataFrame:
-        return tables.values(self._plan)
+        return tables.values(self._result)
 
     @cached_property
     def _constraints(self) -> list[dict[str, Any]]:
-        return tables.constraint_records(self._plan)
+        return tables.constraint_records(self._result)
 
     def __repr__(self) -> str:
         return f"<Solution: {self.status}, objective {self.objective:.9g}, by {self.method}>"

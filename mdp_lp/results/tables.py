@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.arrays import Columns
-from mdp_lp.dp.evaluation import cost_to_go, follow
+from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
+from mdp_lp.mdp.base import NO_ACTION, Quantity
+from mdp_lp.mdp.problem import Block, Problem, SideConstraint
 from mdp_lp.model.constraint import RATIOS
-from mdp_lp.process.base import NO_ACTION, Quantity
-from mdp_lp.process.problem import Block, Line, Problem
-from mdp_lp.results.plan import Plan
+from mdp_lp.results.result import Result
 from mdp_lp.results.risk import chances
 
 MACHINE_NAME = "machine_name"
@@ -60,69 +60,69 @@ def frame(parts: Iterable[Columns], last: tuple[str, ...] = ()) -> pd.DataFrame:
     return joined[sorted(joined.columns, key=lambda key: key in last)]
 
 
-def policy(plan: Plan, only_randomised: bool = False) -> pd.DataFrame:
+def policy(result: Result, only_randomised: bool = False) -> pd.DataFrame:
     def parts() -> Iterator[Columns]:
-        for number, (block, own) in enumerate(plan):
-            process = block.process
+        for number, (block, own) in enumerate(result):
+            mdp = block.mdp
             if only_randomised and number and not own.mixed:
                 continue
-            for moves, probability, occupancy in follow(process, own):
+            for pairs, probability, occupancy in evaluate_policy(mdp, own):
                 rows = probability < 1 if only_randomised else slice(None)
-                columns = process.state_columns(moves.state[rows])
-                columns |= process.action_columns(moves.action[rows])
+                columns = mdp.state_columns(pairs.state[rows])
+                columns |= mdp.action_columns(pairs.action[rows])
                 columns |= {"probability": probability[rows], "occupancy": occupancy[rows]}
-                yield from labelled(plan.problem, block, moves.t, columns)
-                if only_randomised and moves.t >= max(own.mixed, default=0):
+                yield from labelled(result.problem, block, pairs.t, columns)
+                if only_randomised and pairs.t >= max(own.mixed, default=0):
                     break
 
     return frame(parts(), last=("probability", "occupancy"))
 
 
-def values(plan: Plan) -> pd.DataFrame:
+def values(result: Result) -> pd.DataFrame:
     def parts() -> Iterator[Columns]:
-        sign = plan.problem.sign
-        for number, (block, own) in enumerate(plan):
-            value, gain = cost_to_go(block.process, own)
-            dual = np.full_like(value, np.nan) if plan.duals is None else plan.duals[number]
+        sign = result.problem.sign
+        for number, (block, own) in enumerate(result):
+            value, gain = cost_to_go(block.mdp, own)
+            dual = np.full_like(value, np.nan) if result.duals is None else result.duals[number]
             if gain is not None:  # relative values are fixed only up to a constant
-                moves, _, occupancy = next(follow(block.process, own))
-                dual = dual - dual[0, moves.state] @ occupancy
-            for t in range(block.process.stages):
+                pairs, _, occupancy = next(evaluate_policy(block.mdp, own))
+                dual = dual - dual[0, pairs.state] @ occupancy
+            for t in range(block.mdp.stages):
                 state = np.flatnonzero(own.actions[t] != NO_ACTION)
-                columns = block.process.state_columns(state)
+                columns = block.mdp.state_columns(state)
                 figures = {"value": value[t], "dual": dual[t]} | (
                     {} if gain is None else {"gain": gain}
                 )
                 columns |= {key: sign * figure[state] + 0.0 for key, figure in figures.items()}
-                yield from labelled(plan.problem, block, t, columns)
+                yield from labelled(result.problem, block, t, columns)
 
     return frame(parts(), last=("value", "dual", "gain"))
 
 
-def line_names(problem: Problem, line: Line) -> list[tuple[str, float]]:
+def reported_names(problem: Problem, constraint: SideConstraint) -> list[tuple[str, float]]:
     """Return the names that a line goes by, each with its share of the line's price."""
-    if line.source.block is None:
-        return [(line.name, 1.0)]
-    block = problem.blocks[line.source.block]
-    own = line.name.removeprefix(block.members[0].name)
+    if constraint.block is None:
+        return [(constraint.name, 1.0)]
+    block = problem.blocks[constraint.block]
+    own = constraint.name.removeprefix(block.members[0].name)
     return [(member.name + own, member.copies / block.count) for member in block.members]
 
 
-def constraint_records(plan: Plan) -> list[dict[str, Any]]:
+def constraint_records(result: Result) -> list[dict[str, Any]]:
     records = []
-    risks = chances(plan)
-    for line in plan.problem.lines:
-        constraint, price = line.source.constraint, plan.line_price(line)
-        chance, method = risks.get(line, (None, None))
-        for name, share in line_names(plan.problem, line):
-            record = _record(name, plan.line_value(line), line.lower, line.upper)
-            record |= {"period": line.period, "measure": constraint.measure_name}
+    risks = chances(result)
+    for constraint in result.problem.side_constraints:
+        stated, price = constraint.stated, result.price(constraint)
+        chance, method = risks.get(constraint, (None, None))
+        for name, share in reported_names(result.problem, constraint):
+            record = _record(name, result.value(constraint), constraint.lower, constraint.upper)
+            record |= {"period": constraint.period, "measure": stated.measure_name}
             record |= {"chance_broken": chance, "chance_method": method}
-            if constraint.confidence:
-                record |= {"confidence": constraint.confidence, "slack": None}
-            key = "confidence_price" if constraint.confidence else "shadow_price"
+            if stated.confidence:
+                record |= {"confidence": stated.confidence, "slack": None}
+            key = "confidence_price" if stated.confidence else "shadow_price"
             records.append(record | {key: None if price is None else price * share})
-    for row in plan.own_rows:
+    for row in result.own_rows:
         records.append(
             _record(row.name, row.value, row.lower, row.upper) | {"shadow_price": row.price}
         )
@@ -142,62 +142,65 @@ def _record(
     return dict.fromkeys(CONSTRAINT_COLUMNS) | found
 
 
-def measure_totals(plan: Plan) -> dict[str, float | None]:
-    blocks = plan.problem.blocks
+def measure_totals(result: Result) -> dict[str, float | None]:
+    blocks = result.problem.blocks
 
     def total(name: str) -> float:
-        amounts = [(b.count, plan.by_period(n, Quantity(name))) for n, b in enumerate(blocks)]
+        amounts = [(b.count, result.by_period(n, Quantity(name))) for n, b in enumerate(blocks)]
         return sum(count * float(own.sum()) for count, own in amounts if own is not None)
 
-    names = dict.fromkeys(name for block in blocks for name in block.process.measures)
+    names = dict.fromkeys(name for block in blocks for name in block.mdp.measures)
     totals: dict[str, float | None] = {name: total(name) for name in names}
-    if any(block.process.cost_parts for block in blocks):
+    if any(block.mdp.cost_parts for block in blocks):
         for name, (part, whole) in RATIOS.items():
             totals[name] = total(part) / total(whole) if total(whole) > 0 else None
     return totals
 
 
-def breakdown(plan: Plan) -> dict[str, float]:
+def breakdown(result: Result) -> dict[str, float]:
     """Return parts that sum to the objective, so each is discounted as the objective is."""
     parts: dict[str, float] = {}
-    sign, terminal = plan.problem.sign, 0.0
-    for number, block in enumerate(plan.problem.blocks):
-        for name in block.process.cost_parts or ("cost",):
-            amounts = plan.by_period(number, Quantity(name))
+    sign, terminal = result.problem.sign, 0.0
+    for number, block in enumerate(result.problem.blocks):
+        for name in block.mdp.cost_parts or ("cost",):
+            amounts = result.by_period(number, Quantity(name))
             assert amounts is not None
             label = "reward" if sign < 0 else name
             parts[label] = parts.get(label, 0) + sign * block.count * float(
                 amounts @ block.discounts
             )
-        if block.process.terminal.any():
-            terminal += sign * block.count * plan.totals[number].terminal
+        if block.mdp.terminal.any():
+            terminal += sign * block.count * result.totals[number].terminal
     if terminal:
         parts["terminal"] = terminal
-    if plan.edited and not np.isclose(plan.cost, plan.followed_cost, rtol=1e-9, atol=0):
-        parts["own_terms"] = sign * (plan.cost - plan.followed_cost)
+    if result.edited and not np.isclose(result.cost, result.followed_cost, rtol=1e-9, atol=0):
+        parts["own_terms"] = sign * (result.cost - result.followed_cost)
     return parts
 
 
-def machines(plan: Plan) -> pd.DataFrame:
+def machines(result: Result) -> pd.DataFrame:
     """Return a row for each machine: the objective of one, and its share of each shared total."""
-    shared: dict[str, list[Line]] = {}
-    for line in plan.problem.lines:
-        if line.source.block is None and not line.source.constraint.is_ratio:
-            shared.setdefault(line.name, []).append(line)
+    shared: dict[str, list[SideConstraint]] = {}
+    for constraint in result.problem.side_constraints:
+        if constraint.block is None and not constraint.stated.is_ratio:
+            shared.setdefault(constraint.name, []).append(constraint)
     used = {
         name: np.array(
             [
-                sum(plan.line_share(line, number, line.quantities[0]) for line in lines)
-                for number in range(len(plan.policies))
+                sum(
+                    result.share(constraint, number, constraint.quantities[0])
+                    for constraint in side_constraints
+                )
+                for number in range(len(result.policies))
             ]
         )
-        for name, lines in shared.items()
+        for name, side_constraints in shared.items()
     }
-    counts = np.array([block.count for block in plan.problem.blocks])
+    counts = np.array([block.count for block in result.problem.blocks])
     records = []
-    for number, block in enumerate(plan.problem.blocks):
+    for number, block in enumerate(result.problem.blocks):
         for member in block.members:
-            objective = plan.problem.sign * plan.totals[number].cost
+            objective = result.problem.sign * result.totals[number].cost
             record = {MACHINE_NAME: member.name, "count": member.copies, "objective": objective}
             for name, amounts in used.items():
                 total = amounts @ counts

@@ -1,0 +1,232 @@
+"""What all records share: finding their columns, and reading times and conditions from them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mdp_lp import limits
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.errors import Fault, InputError, suggest
+from mdp_lp.spreadsheet.headings import heading_key
+from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
+
+# The headings by which each role is recognised, unless the user names its column.
+ROLES = {
+    "demand": ("demand", "quantity", "qty", "sales", "units", "sold"),
+    "period": ("period", "date", "order_date", "day", "week", "month", "quarter"),
+    "machine": ("machine", "machine_id", "machine_name", "asset", "id"),
+    "condition": ("condition", "grade", "reading", "state"),
+    "maintenance": ("maintenance", "maintenance_done", "action"),
+    "produced": ("produced", "producing", "produce", "ran"),
+    "inspected": ("inspected", "units_inspected", "checked"),
+    "defective": ("defective", "defects", "defectives", "rejected"),
+}
+# Each calendar unit: the days from one period to the next, and the periods in its natural cycle.
+UNITS = {
+    "day": (1, 1, 7),
+    "week": (6, 8, 52),
+    "month": (26, 35, 12),
+    "quarter": (85, 97, 4),
+    "year": (360, 370, 1),
+}
+FEW = 10  # an estimate from fewer observations is named as such
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the records. Each field is described at `fit`."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    only: Mapping[str, Any] = field(default_factory=dict)
+    per: str | None = None
+    day_first: bool | None = None
+    bins: float | Sequence[float] | None = None
+    grades: Sequence[Any] | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        faults = [
+            Fault("columns", f"unknown role; {suggest(r, ROLES)}", r)
+            for r in self.columns
+            if r not in ROLES
+        ]
+        if self.per is not None and self.per not in UNITS:
+            faults.append(Fault("per", suggest(self.per, UNITS), self.per))
+        if self.bins is not None:
+            cuts = np.asarray(self.bins, float)
+            if not (
+                np.isfinite(cuts).all()
+                and cuts.size
+                and (np.diff(cuts) > 0 if cuts.ndim else cuts > 0).all()
+            ):
+                faults.append(
+                    Fault("bins", "give one width above 0, or rising cut points", self.bins)
+                )
+            if self.grades is not None:
+                faults.append(Fault("grades", "give bins or grades, not both"))
+        if self.grades is not None and len({str(g).casefold() for g in self.grades}) < len(
+            self.grades
+        ):
+            faults.append(Fault("grades", "name each grade once", self.grades))
+        if faults:
+            raise InputError(faults)
+
+
+class Records:
+    def __init__(self, source: Source, roles: Sequence[str], reading: Reading) -> None:
+        self.reading = reading
+        expected = [
+            name for role in roles for name in (*ROLES[role], reading.columns.get(role, role))
+        ]
+        sheet = read_sheet(source, [*expected, *reading.only], reading.encoding)
+        sheet.require()
+        self.filters = [name for name in reading.only if name in sheet]
+        for name in self.filters:
+            sheet = sheet.select(sheet.labels(name, required=False) == str(reading.only[name]))
+            if not len(sheet):
+                raise InputError(f"no row has {name} = {reading.only[name]}", sheet.source)
+        self.sheet: Sheet = sheet
+
+    def column(self, role: str, required: bool = True) -> str | None:
+        sheet, named = self.sheet, self.reading.columns.get(role)
+        # A period column's name may differ between the files, so a named one need not be in each.
+        if named is not None and (named in sheet or role not in ("period", "condition")):
+            sheet.require(named)
+            return named
+        taken = {heading_key(name) for name in self.reading.columns.values()}
+        found = [name for name in ROLES[role] if name in sheet and heading_key(name) not in taken]
+        if len(found) == 1 or role in found:
+            return found[0]
+        if not found and not required and named is None:
+            return None
+        headings = ", ".join(found or sheet.headings.values())
+        problem = "several columns could be" if found else "no column is clearly"
+        raise InputError(
+            f"{problem} the {role} ({headings}): name it, as in --column {role}=HEADING",
+            sheet.source,
+        )
+
+    def required(self, role: str) -> str:
+        name = self.column(role)
+        assert name is not None
+        return name
+
+    def periods(self, name: str, group: Ints) -> tuple[Ints, str | None]:
+        """Return each row's period as consecutive whole numbers, and the calendar unit if dated."""
+        sheet = self.sheet
+        labels = pd.Series(sheet.labels(name, required=False), dtype=str)
+        compact = labels.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?").all()
+        numbered = labels[labels != ""].str.fullmatch(
+            r"[\d,. \xa0]*\d"
+        ).all() and sheet.holds_numbers(name)
+        if numbered and not compact and "date" not in name.lower():
+            numbers = sheet.whole_numbers(name)
+            sheet.check()
+            return numbers.astype(np.int64), None
+        days = sheet.dates(name, self.reading.day_first)
+        sheet.check()
+        unit = self.reading.per or self._unit_of(days.astype(np.int64), group)
+        months = days.astype("datetime64[M]").astype(np.int64)
+        mondays = days.astype(np.int64) + 3  # day 0 was a Thursday, and weeks start on Monday
+        by_unit = {
+            "day": mondays,
+            "week": mondays // 7,
+            "month": months,
+            "quarter": months // 3,
+            "year": months // 12,
+        }
+        return by_unit[unit], unit
+
+    def _unit_of(self, days: Ints, group: Ints) -> str:
+        order = np.lexsort((days, group))
+        gaps = np.diff(days[order])[np.diff(group[order]) == 0]
+        for unit, (least, most, _) in UNITS.items():
+            if 2 * ((gaps >= least) & (gaps <= most)).sum() > len(gaps):
+                return unit
+        raise InputError(
+            "the dates are not a day, week, month, quarter or year apart: say how long a period "
+            "is, as in --per week",
+            self.sheet.source,
+        )
+
+    def levels(self, name: str) -> Floats:
+        """Return each row's grade or bin, counted from 0, and NaN where it is blank."""
+        sheet, reading = self.sheet, self.reading
+        if reading.grades is not None:
+            order = {str(grade).casefold(): number for number, grade in enumerate(reading.grades)}
+            levels = np.array(
+                [order.get(g.casefold(), np.nan) for g in sheet.labels(name, False)], float
+            )
+            known = ", ".join(map(str, reading.grades))
+            sheet.reject(
+                name, np.isnan(levels) & ~sheet.blank(name), f"give one of the grades {known}"
+            )
+        elif not sheet.holds_numbers(name):
+            remedy = "list the grades from best to worst, as in --grades good,worn,failed"
+            raise InputError([Fault(f"column {name!r}", remedy)], sheet.source)
+        elif reading.bins is None:
+            levels = sheet.numbers(name, required=False)
+            remedy = "give a whole grade from 0, or cut readings with --bins"
+            sheet.reject(name, (levels < 0) | (np.floor(levels) < levels), remedy)
+        elif np.ndim(reading.bins):
+            values = sheet.numbers(name, required=False)
+            levels = np.where(
+                np.isnan(values), np.nan, np.searchsorted(reading.bins, values, "right")
+            )
+        else:
+            levels = np.floor(sheet.numbers(name, required=False) / reading.bins + 1e-9)
+            sheet.reject(name, levels < 0, "bins of one width start at 0: give cut points instead")
+        sheet.check()
+        return levels
+
+    def conditions(self, name: str, levels: Floats, count: int) -> Floats:
+        """Return the levels as conditions. With bins of one width, the last condition is open."""
+        beyond = levels >= count
+        if self.reading.bins is not None and beyond.any():
+            self.sheet.notice(
+                f"{beyond.sum():,} readings beyond the last condition, {count - 1}, count as that"
+            )
+        else:
+            self.sheet.reject(
+                name,
+                beyond,
+                f"the model's conditions run from 0 to {count - 1}: see --grades and --bins",
+            )
+            self.sheet.check()
+        return np.minimum(levels, count - 1)
+
+
+def condition_count(reading: Reading, in_model: int | None, levels: Sequence[Floats]) -> int:
+    if reading.grades is not None:
+        count = len(reading.grades)
+    elif reading.bins is not None and np.ndim(reading.bins):
+        count = int(np.size(reading.bins)) + 1
+    else:
+        count = in_model or int(min(float(np.nanmax(np.concatenate(levels), initial=0)), 1e9)) + 1
+    if count > limits.MACHINE_STATES:
+        raise InputError(
+            f"that makes {count:,} conditions and the limit is {limits.MACHINE_STATES}: use wider "
+            "--bins"
+        )
+    return count
+
+
+def wilson(successes: Any, trials: Any) -> tuple[Floats, Floats]:
+    """Return the 95% score interval of a proportion, which is sound at counts of 0 too."""
+    z2 = stats.norm.ppf(0.975) ** 2
+    trials = np.maximum(trials, 1e-300)
+    centre = (successes + z2 / 2) / (trials + z2)
+    margin = np.sqrt(z2 * (successes * (1 - successes / trials) + z2 / 4)) / (trials + z2)
+    return np.where(successes == 0, 0, centre - margin), np.where(
+        successes == trials, 1, centre + margin
+    )
+
+
+def some_rows(rows: Ints) -> str:
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:6]))}{', …' * (len(rows) > 6)}"

@@ -1,0 +1,1 @@
+"""Aldurgam's (2020) machine: maintenance, production and inspection chosen together."""

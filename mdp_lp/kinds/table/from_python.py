@@ -1,0 +1,265 @@
+"""Table models from other tools' arrays, and from plain functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.errors import InputError
+from mdp_lp.kinds.table.model import TableModel
+from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows, Transitions
+
+
+def from_mdptoolbox(
+    transitions: Any, reward: Any, discount: float = 1.0, *, minimise: bool = False, **keys: Any
+) -> TableModel:
+    """Return a table model from arrays in pymdptoolbox's layout, dense or sparse.
+
+    transitions: P[a][s, s'], as one array or a sequence of matrices.
+    reward: R[s], R[s, a] or R[a][s, s']. With `minimise` these are costs.
+    keys: `horizon` ("infinite" unless given), `states` and `actions` (labels), `start` and
+        `terminal` (arrays, or dicts by label), `measures` (a dict of arrays shaped as a reward
+        can be) and `constraints`.
+
+    A row of zeros, or a reward of −inf, means that the action is not allowed in that state.
+    """
+    matrices = [_matrix(own, "transitions") for own in _sequence(transitions, "transitions")]
+    actions, states = len(matrices), matrices[0].shape[0]
+    if any(own.shape != (states, states) for own in matrices):
+        raise InputError(
+            f"transitions[0] has the shape {matrices[0].shape}: give a square matrix of one size "
+            "for each action. For the layout [s, a, s'], use from_quantecon"
+        )
+    entries = sparse.vstack(matrices, format="csr").tocoo()
+    action, state = np.divmod(entries.row.astype(np.intp), states)
+
+    def amounts(given: Any, name: str) -> Floats:
+        if not sparse.issparse(given) and _rank(_sequence(given, name)[0]) == 2:
+            stacked = sparse.vstack([_matrix(own, name) for own in given], format="csr")
+            _require_shape(
+                name, stacked.shape, [entries.shape], f"{actions} matrices of {states} × {states}"
+            )
+            return np.asarray(stacked[entries.row, entries.col], float)
+        dense = _dense(given, name)
+        _require_shape(
+            name,
+            dense.shape,
+            [(states,), (states, actions)],
+            f"({states},) or ({states}, {actions})",
+        )
+        return dense[state] if dense.ndim == 1 else dense[state, action]
+
+    shape = states, actions
+    return _model(
+        entries, state, action, shape, amounts, reward, minimise, discount=discount, **keys
+    )
+
+
+def from_quantecon(
+    R: Any,
+    Q: Any,
+    beta: float = 1.0,
+    s_indices: Any = None,
+    a_indices: Any = None,
+    *,
+    minimise: bool = False,
+    **keys: Any,
+) -> TableModel:
+    """Return a table model from the arguments of QuantEcon's DiscreteDP.
+
+    Give R[s, a] with Q[s, a, s'], or R[pair] with Q[pair, s'] (dense or sparse) and each pair's
+    `s_indices` and `a_indices`. The other arguments are as for `from_mdptoolbox`.
+    """
+    shape = _dense(R, "R").shape
+    if s_indices is None and a_indices is None:
+        dense = _dense(Q, "Q")
+        if len(shape) != 2:
+            raise InputError(f"R has the shape {shape}: give R[s, a], or s_indices and a_indices")
+        _require_shape(
+            "Q", dense.shape, [(*shape, shape[0])], f"{(*shape, shape[0])}, as R is {shape}"
+        )
+        matrix = _matrix(dense.reshape(-1, shape[0]), "Q")
+        s, a = np.divmod(np.arange(matrix.shape[0]), shape[1])
+    else:
+        matrix = _matrix(Q, "Q")
+        s, a = np.asarray(s_indices), np.asarray(a_indices)
+        for name, own in (("R", np.empty(shape)), ("s_indices", s), ("a_indices", a)):
+            _require_shape(
+                name,
+                own.shape,
+                [matrix.shape[:1]],
+                f"one entry for each of Q's {matrix.shape[0]} rows",
+            )
+        if not (
+            s.dtype.kind in "iu"
+            and a.dtype.kind in "iu"
+            and s.min() >= 0
+            and a.min() >= 0
+            and s.max() < matrix.shape[1]
+        ):
+            raise InputError(
+                "s_indices and a_indices must be whole numbers from 0, with each state a column "
+                "of Q"
+            )
+    entries = matrix.tocoo()
+
+    def amounts(given: Any, name: str) -> Floats:
+        dense = _dense(given, name)
+        _require_shape(name, dense.shape, [shape], f"{shape}, as R has")
+        return dense.ravel()[entries.row]
+
+    counts = matrix.shape[1], int(a.max()) + 1
+    state, action = s[entries.row].astype(np.intp), a[entries.row].astype(np.intp)
+    return _model(entries, state, action, counts, amounts, R, minimise, discount=beta, **keys)
+
+
+def _model(
+    entries: sparse.coo_array,
+    state: Ints,
+    action: Ints,
+    counts: tuple[int, int],
+    amounts: Callable[[Any, str], Floats],
+    reward: Any,
+    minimise: bool,
+    *,
+    states: Sequence[Any] | None = None,
+    actions: Sequence[Any] | None = None,
+    measures: Mapping[str, Any] | None = None,
+    **keys: Any,
+) -> TableModel:
+    objective = "cost" if minimise else "reward"
+    figures = {
+        name: amounts(given, name) for name, given in _named(objective, reward, measures).items()
+    }
+    barred = entries.row[figures[objective] == (np.inf if minimise else -np.inf)]
+    kept = ~np.isin(entries.row, barred)
+    state_labels, action_labels = (
+        _labels(states, counts[0], "states"),
+        _labels(actions, counts[1], "actions"),
+    )
+    for key in ("start", "terminal"):
+        if keys.get(key) is not None and not isinstance(keys[key], Mapping):
+            values = _dense(keys[key], key)
+            _require_shape(
+                key, values.shape, [counts[:1]], f"one entry for each of {counts[0]} states"
+            )
+            keys[key] = {state_labels[s]: float(values[s]) for s in np.flatnonzero(values)} or {
+                state_labels[0]: 0
+            }
+    rows = Rows(
+        state_labels,
+        action_labels,
+        np.full(kept.sum(), EVERY_PERIOD),
+        state[kept],
+        action[kept],
+        entries.col[kept].astype(np.intp),
+        entries.data[kept],
+        {name: figure[kept] for name, figure in figures.items()},
+    )
+    return TableModel(transitions=Transitions(rows), **{"horizon": "infinite"} | keys)
+
+
+def from_functions(
+    states: Iterable[Hashable],
+    actions: Callable[..., Iterable[Hashable]],
+    transitions: Callable[..., Mapping[Any, float] | Iterable[tuple[Any, float]]],
+    *,
+    cost: Callable[..., float] | None = None,
+    reward: Callable[..., float] | None = None,
+    measures: Mapping[str, Callable[..., float]] | None = None,
+    by_period: bool = False,
+    **keys: Any,
+) -> TableModel:
+    """Return a table model from functions. States and actions are labelled by their `str`.
+
+    actions(state) gives the allowed actions, transitions(state, action) the next states with their
+    probabilities, and cost(state, action) or reward(state, action) the expected amount. With
+    `by_period`, each takes the period first. `keys` are those of a model file.
+    """
+    if (cost is None) == (reward is None):
+        raise InputError("give exactly one of cost and reward")
+    if by_period and not isinstance(keys.get("horizon"), int):
+        raise InputError("by_period needs a horizon that is a whole number")
+    functions = _named("cost" if cost else "reward", cost or reward, measures)
+    listed = list(states)
+    _labels(listed, len(listed), "states")
+    state_number = {state: number for number, state in enumerate(listed)}
+    action_number: dict[Hashable, int] = {}
+    index, figures = [], []
+    for period in range(1, keys["horizon"] + 1) if by_period else [EVERY_PERIOD]:
+        when = (period,) if by_period else ()
+        for s, state in enumerate(listed):
+            for action in actions(*when, state):
+                a = action_number.setdefault(action, len(action_number))
+                amounts = [function(*when, state, action) for function in functions.values()]
+                outcomes = transitions(*when, state, action)
+                outcomes = list(outcomes.items() if isinstance(outcomes, Mapping) else outcomes)
+                for following, chance in outcomes or [(state, 0.0)]:
+                    index.append(
+                        (period, s, a, state_number.setdefault(following, len(state_number)))
+                    )
+                    figures.append((chance, *amounts))
+    probability, *columns = (
+        _dense(figures, "what the functions return").reshape(-1, 1 + len(functions)).T
+    )
+    periods, sources, chosen, targets = np.array(index, np.intp).reshape(-1, 4).T
+    rows = Rows(
+        _labels(list(state_number), len(state_number), "states"),
+        _labels(list(action_number), len(action_number), "actions"),
+        periods,
+        sources,
+        chosen,
+        targets,
+        probability,
+        dict(zip(functions, columns, strict=True)),
+    )
+    return TableModel(transitions=Transitions(rows), **keys)
+
+
+def _named(objective: str, given: Any, measures: Mapping[str, Any] | None) -> dict[str, Any]:
+    if {"cost", "reward"} & set(measures or ()):
+        raise InputError("cost and reward name the objective: give the measure another name")
+    return {objective: given, **(measures or {})}
+
+
+def _labels(given: Sequence[Any] | None, count: int, what: str) -> list[str]:
+    labels = [str(label) for label in (range(count) if given is None else given)]
+    if len(labels) != count or len(set(labels)) != count:
+        raise InputError(f"{what}: give {count} labels that differ as text, not {len(set(labels))}")
+    return labels
+
+
+def _sequence(given: Any, name: str) -> Any:
+    if sparse.issparse(given) or not hasattr(given, "__len__") or not len(given):
+        raise InputError(f"{name}: give an array, or a list with one matrix for each action")
+    return given
+
+
+def _rank(given: Any) -> int:
+    return 2 if sparse.issparse(given) else _dense(given, "reward").ndim
+
+
+def _dense(given: Any, name: str) -> Floats:
+    try:
+        return np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name}: give numbers in rows of equal length ({error})") from None
+
+
+def _matrix(given: Any, name: str) -> sparse.csr_array:
+    own = given if sparse.issparse(given) else _dense(given, name)
+    if own.ndim != 2 or not own.shape[0]:
+        raise InputError(f"{name}: expected a matrix, and found the shape {own.shape}")
+    matrix = sparse.csr_array(own, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _require_shape(name: str, shape: Any, allowed: Sequence[Any], wanted: str) -> None:
+    if tuple(shape) not in map(tuple, allowed):
+        raise InputError(f"{name} has the shape {tuple(shape)}: give {wanted}")

@@ -1,0 +1,234 @@
+"""The rows of a table model, checked and grouped into sparse state-action pairs."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp import limits
+from mdp_lp.arrays import Flags, Floats, Groups, Ints
+from mdp_lp.errors import Fault, InputError
+from mdp_lp.model.constraint import RATIOS
+from mdp_lp.model.fields import SILENT_ROUNDING, rounding_allowance
+from mdp_lp.spreadsheet.headings import heading_key
+
+EVERY_PERIOD = 0
+_MOST_FAULTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """One period's state-action pairs, sorted by state and then action."""
+
+    state: Ints
+    action: Ints
+    matrix: sparse.csr_array  # a repeated next state keeps its own entry, beside its own amounts
+    amounts: Mapping[str, Floats]  # each measure on each entry of the matrix
+    expected: Mapping[str, Floats]  # each measure's expectation for each pair
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.state)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Transitions as given, with states and actions numbered."""
+
+    states: Sequence[str]
+    actions: Sequence[str]
+    period: Ints
+    state: Ints
+    action: Ints
+    next_state: Ints
+    probability: Floats
+    amounts: Mapping[str, Floats]  # "cost" or "reward", and any other measures
+    place: Callable[[Ints], str] = field(default=lambda rows: "")  # where a user finds these rows
+
+    def without_unused_states(self) -> tuple[Rows, list[str]]:
+        used = np.zeros(len(self.states), bool)
+        used[self.state] = used[self.next_state[self.probability != 0]] = True
+        if used.all():
+            return self, []
+        labels, number = np.array(self.states, object), np.maximum(np.cumsum(used) - 1, 0)
+        state, following = number[self.state], number[self.next_state]
+        kept = replace(self, states=list(labels[used]), state=state, next_state=following)
+        return kept, list(labels[~used])
+
+    def name(self, rows: Ints) -> str:
+        first = rows[0]
+        parts = [f"state {self.states[self.state[first]]!r}"]
+        parts.append(f"action {self.actions[self.action[first]]!r}")
+        if self.period[first] != EVERY_PERIOD:
+            parts.append(f"period {self.period[first]}")
+        return ", ".join(filter(None, [*parts, self.place(rows)]))
+
+
+class Transitions:
+    """Checked transitions. A pair with no period applies wherever it has no rows of its own."""
+
+    def __init__(self, rows: Rows, source: str = "", notices: Sequence[str] = ()) -> None:
+        if not len(rows.state):
+            raise InputError("there are no transitions: give at least one row", source)
+        if taken := {"visits", *RATIOS} & rows.amounts.keys():
+            raise InputError(f"{taken.pop()} is a built-in measure: rename the column", source)
+        rows, unused = rows.without_unused_states()
+        self.states = tuple(rows.states)
+        self.actions = tuple(rows.actions)
+        self.measures = tuple(rows.amounts)
+        self.maximises = "reward" in rows.amounts
+        self.notices = list(notices)
+        if unused:
+            self.notices.append(
+                "states with no action that nothing leads to were left out: "
+                f"{', '.join(unused[:8])}"
+            )
+
+        pair = (rows.period.astype(np.int64) * len(self.states) + rows.state) * len(self.actions)
+        pair += rows.action
+        order = np.argsort(pair, kind="stable")
+        groups = Groups(pair[order])
+        faults = [*_number_faults(rows)]
+        faults += self._sum_faults(rows, order, groups)
+        if faults:
+            raise InputError(faults, source)
+
+        order = order[rows.probability[order] > 0]
+        groups = Groups(pair[order])
+        probability = rows.probability[order]
+        probability /= np.repeat(np.add.reduceat(probability, groups.starts), groups.sizes)
+        self._keys = groups.labels
+        self._all = self._pairs(
+            self._keys,
+            np.append(groups.starts, len(order)),
+            rows.next_state[order],
+            probability,
+            {name: amounts[order] for name, amounts in rows.amounts.items()},
+        )
+        self._period = self._keys // (len(self.states) * len(self.actions))
+        self.periods: list[int] = [p for p in np.unique(self._period).tolist() if p != EVERY_PERIOD]
+        self._by_period: dict[int, Pairs] = {} if self.periods else {EVERY_PERIOD: self._all}
+
+    @cached_property
+    def digest(self) -> str:
+        matrix = self._all.matrix
+        digest = hashlib.sha256(repr((self.states, self.actions, self.measures)).encode())
+        for array in (
+            self._keys,
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            *self._all.amounts.values(),
+        ):
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        return f"<{self._all.matrix.nnz:,} transitions among {len(self.states):,} states>"
+
+    def _pairs(
+        self, keys: Ints, starts: Ints, target: Ints, chance: Floats, amounts: Mapping[str, Floats]
+    ) -> Pairs:
+        state, action = np.divmod(keys % (len(self.states) * len(self.actions)), len(self.actions))
+        index = np.int32 if len(target) < 2**31 else np.int64
+        matrix = sparse.csr_array(
+            (chance, target.astype(index), starts.astype(index)), (len(keys), len(self.states))
+        )
+        expected = {}
+        for name, amount in amounts.items():
+            # An amount that the pair fixes stays exactly as typed, which a hard cap relies on.
+            low, high = (f.reduceat(amount, starts[:-1]) for f in (np.minimum, np.maximum))
+            expected[name] = np.where(
+                low == high, low, np.add.reduceat(chance * amount, starts[:-1])
+            )
+        return Pairs(state, action, matrix, amounts, expected)
+
+    def pairs(self, period: int) -> Pairs:
+        period = period if period in self.periods else EVERY_PERIOD
+        if period not in self._by_period:
+            span = len(self.states) * len(self.actions)
+            own, shared = (np.flatnonzero(self._period == p) for p in (period, EVERY_PERIOD))
+            chosen = np.concatenate([own, shared])
+            chosen = chosen[np.unique(self._keys[chosen] % span, return_index=True)[1]]
+            whole = self._all.matrix
+            sizes = np.diff(whole.indptr)[chosen]
+            starts = np.append(0, np.cumsum(sizes))
+            entry = np.arange(starts[-1]) + np.repeat(whole.indptr[chosen] - starts[:-1], sizes)
+            amounts = {name: amount[entry] for name, amount in self._all.amounts.items()}
+            self._by_period[period] = self._pairs(
+                self._keys[chosen], starts, whole.indices[entry], whole.data[entry], amounts
+            )
+        return self._by_period[period]
+
+    def measure_called(self, name: str) -> str:
+        """Return the measure that `name` spells, in whatever letter case or spacing."""
+        if name in self.measures:
+            return name
+        return next((own for own in self.measures if heading_key(own) == heading_key(name)), name)
+
+    def by_state(self, values: Mapping[str, float]) -> Floats:
+        if not values:
+            return np.zeros(len(self.states))
+        return np.array([values.get(state, 0.0) for state in self.states])
+
+    def has_action(self, period: int) -> Flags:
+        return np.bincount(self.pairs(period).state, minlength=len(self.states)) > 0
+
+    @cached_property
+    def determined(self) -> tuple[str, ...]:
+        """The measures that do not depend on the next state."""
+        sizes = np.diff(self._all.matrix.indptr)
+        return tuple(
+            name
+            for name, amount in self._all.amounts.items()
+            if np.array_equal(amount, np.repeat(self._all.expected[name], sizes))
+        )
+
+    def _sum_faults(self, rows: Rows, order: Ints, groups: Groups) -> Iterator[Fault]:
+        def members(group: int) -> Ints:
+            return order[groups.starts[group] :][: groups.sizes[group]]
+
+        probability = np.where(_is_probability(rows.probability), rows.probability, np.nan)[order]
+        total = np.add.reduceat(probability, groups.starts)
+        entries = np.add.reduceat((probability > 0).astype(np.intp), groups.starts)
+        wrong = np.abs(total - 1) > rounding_allowance(entries)
+        edges = np.repeat(np.arange(len(total)), groups.sizes) * len(self.states)
+        edges = np.sort((edges + rows.next_state[order])[probability != 0])
+        repeats = np.unique(edges[1:][np.diff(edges) == 0] // len(self.states))
+
+        for group in np.flatnonzero(wrong)[:_MOST_FAULTS]:
+            remedy = f"the probabilities sum to {total[group]:.10g}, and must sum to 1"
+            if group in repeats:
+                remedy += "; a next state is repeated, so look for a row given twice"
+            yield Fault(rows.name(members(group)), remedy)
+        for found, what in (
+            (
+                np.flatnonzero(np.abs(total - 1) > SILENT_ROUNDING),
+                "rounded probabilities were rescaled to sum to 1",
+            ),
+            (repeats, "rows repeat a next state, and each counts as a separate outcome"),
+        ):
+            if len(found):
+                others = f" and {len(found) - 1:,} more pairs" if len(found) > 1 else ""
+                self.notices.append(f"{rows.name(members(found[0]))}{others}: {what}")
+
+
+def _is_probability(values: Floats) -> Flags:
+    return np.isfinite(values) & (values >= 0)
+
+
+def _number_faults(rows: Rows) -> Iterator[Fault]:
+    checks = [("probability", rows.probability, _is_probability(rows.probability), "from 0 to 1")]
+    for name, amounts in rows.amounts.items():
+        within = np.abs(amounts) <= limits.MAGNITUDE
+        checks.append((name, amounts, within, f"within ±{limits.MAGNITUDE:g}"))
+    for name, values, right, wanted in checks:
+        for row in np.flatnonzero(~right)[:_MOST_FAULTS]:
+            value = None if np.isnan(values[row]) else float(values[row])
+            remedy = f"{'it is missing: ' if value is None else ''}give a number {wanted}"
+            yield Fault(f"{rows.name(np.array([row]))}: {name}", remedy, value)

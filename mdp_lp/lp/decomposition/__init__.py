@@ -1,0 +1,1 @@
+"""The occupancy LP by Dantzig-Wolfe column generation, without writing it out."""

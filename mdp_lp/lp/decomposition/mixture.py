@@ -1,0 +1,95 @@
+"""From a mix of whole policies to one Markov policy with the same occupancies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints, summed_by
+from mdp_lp.control import UNLIMITED
+from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.lp.decomposition.master import Mix
+from mdp_lp.lp.decomposition.vertex import to_vertex
+from mdp_lp.lp.matrices import LpMatrices
+from mdp_lp.lp.solve import policy_from_occupancy, solve_occupancies
+from mdp_lp.lp.written import Layout, Written
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import DecisionRule, Policy
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import GAP, Result
+
+# A state visited less than this cannot move a total, and takes the best action at the prices.
+_NEGLIGIBLE = 1e-17
+_MOST_EXTRAS_IN_A_HURRY = 2_000
+
+
+def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool) -> Result:
+    """Return a policy that earns the mix, with at most one extra action for each binding row."""
+    parts: list[list[tuple[Ints, float]]] = [[] for _ in problem.blocks]
+    usage = np.zeros(len(problem.rows))
+    for column, weight in mix.weights:
+        block = problem.blocks[column.block]
+        parts[column.block].append((column.actions(problem), weight))
+        usage[block.rows] += weight * block.usage(column.totals.by_period)
+    merged = [_merge(b.mdp, p, g) for b, p, g in zip(problem.blocks, parts, greedy, strict=True)]
+    result = Result(problem, [Policy.from_weights(*own) for own in merged])
+    extras = sum(policy.extra_actions for policy in result.policies)
+    few = extras <= np.count_nonzero(mix.multipliers)
+
+    if problem.stationary:
+        if few and result.feasible and result.gap_to(mix.objective) <= GAP / 10:
+            return result
+        return _by_restricted_lp(problem, parts, greedy)
+    if few:
+        return result
+    if hurry and extras > _MOST_EXTRAS_IN_A_HURRY:
+        return replace(result, notices=["the solve stopped early, so many states still randomise"])
+    return Result(problem, to_vertex(problem, merged, np.maximum(problem.limits - usage, 0)))
+
+
+def _merge(
+    mdp: Mdp, parts: Sequence[tuple[Ints, float]], greedy: Ints
+) -> tuple[Ints, dict[int, DecisionRule]]:
+    """Return each state's busiest action, and the occupancies where the policies disagree."""
+    if len(parts) == 1 and np.array_equal(parts[0][0], greedy):
+        return greedy, {}
+    merged, shared = greedy.copy(), {}
+    runs = [evaluate_policy(mdp, Policy(own), visited_only=True) for own, _ in parts]
+    for t, stages in enumerate(zip(*runs, strict=True)):
+        state = np.concatenate([stage.pairs.state for stage in stages])
+        action = np.concatenate([stage.pairs.action for stage in stages])
+        mass = np.concatenate(
+            [w * stage.occupancy for (_, w), stage in zip(parts, stages, strict=True)]
+        )
+        disputed = np.zeros(mdp.state_count, bool)
+        disputed[state[action != greedy[t, state]]] = True
+        kept = disputed[state] & (mass > _NEGLIGIBLE)
+        rule = _summed(state[kept], action[kept], mass[kept])
+        by_mass = np.argsort(rule.probability)
+        merged[t, rule.state[by_mass]] = rule.action[by_mass]
+        several = np.bincount(rule.state)[rule.state] > 1
+        if several.any():
+            shared[t] = rule.select(several)
+    return merged, shared
+
+
+def _summed(state: Ints, action: Ints, mass: Floats) -> DecisionRule:
+    width = int(action.max(initial=0)) + 1
+    pairs, pair = np.unique(state * width + action, return_inverse=True)
+    return DecisionRule(pairs // width, pairs % width, summed_by(pair, mass))
+
+
+def _by_restricted_lp(
+    problem: Problem, parts: Sequence[Sequence[tuple[Ints, float]]], greedy: Sequence[Ints]
+) -> Result:
+    """With no periods to sweep through, find a vertex of the LP on the mix's own actions."""
+    listings = []
+    for block, own, best in zip(problem.blocks, parts, greedy, strict=True):
+        actions = np.concatenate([best[0], *(actions[0] for actions, _ in own)])
+        state = np.tile(np.arange(block.mdp.state_count), len(own) + 1)
+        rule = _summed(state, actions, np.ones(len(state)))
+        listings.append(LpMatrices(block, [block.mdp.pairs(0, rule.state, rule.action)]))
+    layout = Layout(Written(problem, listings))
+    return policy_from_occupancy(layout, solve_occupancies(layout, greedy, UNLIMITED)[1], greedy)

@@ -1,0 +1,94 @@
+"""Duals that are right at every state, and the policy that they give.
+
+The LP's duals are the values only at states that its solution visits. So it is solved again with
+the side rows priced into the costs and one unit of mass starting in every state. Then every state
+is visited, and every dual is exact. The discount moves into the flow rows here, which keeps the
+late periods' figures in their own money and clear of the solver's tolerances.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.control import Control
+from mdp_lp.dp.backup import greedy
+from mdp_lp.dp.induction import gain_keeping
+from mdp_lp.lp.highs import Answer, Arrays, Highs
+from mdp_lp.lp.matrices import LpMatrices
+
+
+class FlowPrices(NamedTuple):
+    values: Floats  # [t, state]
+    gain: Floats | None
+    actions: Ints  # the least action whose dual inequality is tight
+
+
+def flow_prices(
+    listing: LpMatrices, costs: Floats, allowed: Flags, hint: Ints | None, control: Control
+) -> FlowPrices:
+    """`costs` are each pair's priced cost, and `hint` a policy whose basis simplex starts from."""
+    mdp = listing.mdp
+    net = listing.leaving - mdp.discount * listing.arriving
+    gain, costs = None, np.where(allowed, costs, np.inf)
+    if mdp.averages:
+        gain, duals = _average_prices(listing, net, costs, control)
+        costs = gain_keeping(listing.stages[0], gain, costs)
+    else:
+        basis = None if hint is None else listing.chosen_by(hint)
+        duals = _solve(net, costs, np.ones(net.shape[0]), control, basis).row_duals
+
+    values = np.zeros((mdp.stages, mdp.state_count))
+    values.flat[listing.nodes] = duals
+    tight = costs + mdp.discount * (listing.arriving.T @ duals)
+    scale = 0.0 if gain is None else float(np.abs(gain).max())
+    stages = zip(listing.stages, listing.by_stage(tight), strict=True)
+    actions = np.array([greedy(pairs, own, scale)[1] for pairs, own in stages], mdp.action_dtype)
+    return FlowPrices(values, gain, actions)
+
+
+def _average_prices(
+    listing: LpMatrices, net: sparse.csr_array, costs: Floats, control: Control
+) -> tuple[Floats, Floats]:
+    """Return the gains, and then the relative values as the least cost of reaching a busy state."""
+    count = net.shape[0]
+    if listing.gain_may_vary:
+        matrix = sparse.block_array([[net, None], [listing.leaving, net]])
+        passing = np.where(np.isinf(costs), np.inf, 0)
+        answer = _solve(matrix, np.append(costs, passing), np.repeat([0.0, 1.0], count), control)
+        gain = answer.row_duals[count:]
+        if np.ptp(gain) <= 1e-10 * np.abs(gain).max():
+            gain = np.full(count, gain.min())
+    else:
+        matrix = sparse.vstack([net, np.ones((1, len(costs)))])
+        answer = _solve(matrix, costs, np.append(np.zeros(count), count), control)
+        gain = np.full(count, answer.row_duals[count])
+    busy = np.flatnonzero(listing.leaving @ answer.x[: len(costs)] > 0.5)
+    stop = sparse.eye_array(count, format="csc")[:, busy]
+    # A gain that rounding left too high would make going round for ever look better than stopping.
+    surplus = (
+        gain_keeping(listing.stages[0], gain, costs) - (gain - 1e-13 * np.abs(gain))[listing.state]
+    )
+    to_busy = np.append(surplus, np.zeros(len(busy)))
+    return gain, _solve(sparse.hstack([net, stop]), to_busy, np.ones(count), control).row_duals
+
+
+def _solve(
+    matrix: sparse.sparray,
+    costs: Floats,
+    right: Floats,
+    control: Control,
+    basis: Flags | None = None,
+) -> Answer:
+    """Solve min costs·x with matrix·x = right and x ≥ 0. An infinite cost bars its column."""
+    barred = np.isinf(costs)
+    bounds = np.zeros(len(costs)), np.where(barred, 0, np.inf)
+    highs = Highs(
+        Arrays(np.where(barred, 0, costs), sparse.csc_array(matrix), right, right, *bounds)
+    )
+    if basis is not None:
+        highs.start_from(basis, np.zeros(len(right), bool))
+    return highs.solve(control)

@@ -1,0 +1,109 @@
+"""From occupancies to a policy that earns them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.errors import SolverError
+from mdp_lp.lp.matrices import LpMatrices
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import DecisionRule, Policy
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import GAP, Result
+
+# An occupancy this small is within the solver's tolerance of zero, so its action is not trusted.
+VISITED = 2e-10
+_UNCHANGED = 1e-10
+
+Candidates = Iterator[tuple[list[Policy], float]]
+
+
+class NotStationaryError(SolverError):
+    """A constrained average-cost optimum that its stationary policy does not reach."""
+
+
+def policy_of(listing: LpMatrices, occupancy: Floats, elsewhere: Ints) -> Policy:
+    """Return occupancy / Σ occupancy in the visited states, and `elsewhere` in the others."""
+    weights = {}
+    for pairs, own in zip(listing.stages, listing.by_stage(occupancy), strict=True):
+        used = own > VISITED
+        weights[pairs.t] = DecisionRule(pairs.state, pairs.action, own).select(used)
+    return Policy.from_weights(elsewhere, weights)
+
+
+def candidates(
+    listings: Sequence[LpMatrices],
+    occupancies: Sequence[Floats],
+    passages: Sequence[Floats | None],
+    greedy: Sequence[Ints],
+) -> Candidates:
+    """Yield policies that may earn these occupancies, each with the tolerance it must meet."""
+    blocks = list(zip(listings, occupancies, passages, greedy, strict=True))
+    direct = [policy_of(listing, occupancy, least) for listing, occupancy, _, least in blocks]
+    # The least action replaces the LP's own choice among ties only if that changes nothing.
+    yield [Policy(least) for least in greedy], _UNCHANGED
+    yield (
+        [Policy.from_weights(least, own.mixed) for least, own in zip(greedy, direct, strict=True)],
+        _UNCHANGED,
+    )
+    yield direct, GAP
+    yield [Policy(least) for least in greedy], GAP
+    if listings[0].mdp.averages:
+        # An action can be best at the prices, and yet never lead to the states that the LP uses.
+        policies = []
+        for listing, occupancy, passage, least in blocks:
+            visited = listing.leaving @ occupancy > VISITED
+            elsewhere = _towards(listing.mdp, np.flatnonzero(visited), least)
+            if passage is not None:
+                occupancy = np.where(visited[listing.node], occupancy, passage)
+            policies.append(policy_of(listing, occupancy, elsewhere))
+        yield policies, GAP
+
+
+def first_earning(
+    problem: Problem, options: Candidates, cost: float, earns: Callable[[Result, float], bool]
+) -> Result:
+    """Return the first of the policies that passes `earns`, or say that none reaches `cost`."""
+    for policies, tolerance in options:
+        if earns(result := Result(problem, policies), tolerance):
+            return result
+    found = f"{problem.sign * cost:.9g}"
+    if problem.blocks[0].mdp.averages and problem.rows:
+        raise NotStationaryError(
+            f"The best average under these constraints is {found}, but it shares the time among "
+            "groups of states that do not lead to each other, and the stationary policy drawn from "
+            "it does not reach that figure. It needs a choice made once at the start, or a policy "
+            "that changes over time. Use a discount below 1, or a finite horizon."
+        )
+    raise SolverError(
+        f"The LP gives {found}, but following its policy gives {problem.sign * result.cost:.9g}"
+        f"{'' if result.feasible else ' and breaks a constraint'}. The model's costs or "
+        "probabilities span more than HiGHS can resolve: use the method decomposition."
+    )
+
+
+def _towards(mdp: Mdp, targets: Ints, otherwise: Ints) -> Ints:
+    """Return actions that lead to the targets for sure, from every state that has such."""
+    pairs = mdp.all_pairs(0)
+    matrix, usable = pairs.matrix(), np.ones(len(pairs), bool)
+    while True:
+        pair, following = matrix[usable].nonzero()
+        pair = np.flatnonzero(usable)[pair]
+        edges = np.ones(len(pair)), (following, pairs.state[pair])
+        backwards = sparse.csr_array(edges, (mdp.state_count,) * 2)
+        steps = csgraph.dijkstra(backwards, indices=targets, unweighted=True, min_only=True)
+        safe = usable & (matrix @ (1.0 * np.isinf(steps)) == 0)
+        if safe.sum() == usable.sum():
+            break
+        usable = safe
+    nearer = np.unique(pair[steps[following] < steps[pairs.state[pair]]])
+    keeps = nearer[pairs.action[nearer] == otherwise[0, pairs.state[nearer]]]
+    actions = otherwise.copy()
+    for chosen in (nearer[::-1], keeps):
+        actions[0, pairs.state[chosen]] = pairs.action[chosen]
+    return actions

@@ -1,0 +1,223 @@
+"""The few operations that every kind of model offers the solvers.
+
+States are numbered from 0. An action is an integer code, and the order of the codes is the order
+in which ties are broken. Inside the package `t` counts from 0; users see `period`, which is t + 1.
+A stationary process (an infinite horizon) has the one stage t = 0, which follows itself.
+Costs are always minimised here: a reward is a negative cost.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints
+from mdp_lp.errors import InputError
+
+NO_ACTION = -1
+
+
+@dataclass(frozen=True)
+class Breach:
+    """The measure that is 1 when a run breaks the named `confidence` constraint."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A measure, counted only where the state and action have one of the given labels."""
+
+    measure: str | Breach | Callable[..., float]
+    where: tuple[tuple[str, tuple[Any, ...]], ...] = ()
+
+
+COST = Quantity("cost")
+
+# One period's priced cost: the sum of weight × quantity.
+Weights = Sequence[tuple[Quantity, float]]
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large the written-out LP is."""
+
+    columns: int
+    nonzeros: int
+
+
+class StateActions(ABC):
+    """Some state-action pairs of one period, with what each costs and where each leads."""
+
+    mdp: Mdp
+
+    def __init__(self, mdp: Mdp, t: int, state: Ints, action: Ints) -> None:
+        self.mdp = mdp
+        self.t = t
+        self.state = state
+        self.action = action
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @abstractmethod
+    def amount(self, name: str) -> Floats:
+        """Return the named measure of each pair."""
+
+    @abstractmethod
+    def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
+        """Tell which pairs have one of `labels` under a `where` key."""
+
+    @abstractmethod
+    def matrix(self) -> sparse.csr_array:
+        """Return the transition probabilities: a row for each pair, a column for each state."""
+
+    @abstractmethod
+    def expect(self, values: Floats) -> Floats:
+        """Return each pair's expectation of `values`, whose last axis is the next state."""
+
+    @abstractmethod
+    def advance(self, mass: Floats) -> Floats:
+        """Return the mass on each next state, given the mass on each pair."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
+        """Play each pair once. Return moves whose measures are as realised, and the next states."""
+
+    @cached_property
+    def groups(self) -> Groups:
+        """The pairs of each state, for moves that are sorted by state."""
+        return Groups(self.state)
+
+    def select(self, which: Ints | Flags) -> StateActions:
+        return self.mdp.pairs(self.t, self.state[which], self.action[which])
+
+    def measure(self, quantity: Quantity) -> Floats:
+        measure = quantity.measure
+        assert not isinstance(measure, Breach)
+        amounts = self.amount(measure) if isinstance(measure, str) else self._own(measure)
+        for key, labels in quantity.where:
+            amounts = amounts * self.matches(key, labels)
+        return amounts
+
+    def total(self, quantities: Sequence[Quantity], mass: Floats) -> Floats:
+        """Return each quantity's sum over the pairs, weighted by `mass`."""
+        return np.array([self.measure(quantity) @ mass for quantity in quantities])
+
+    def priced(self, weights: Weights) -> Floats:
+        """Return each pair's priced cost. The result may be shared: do not write to it."""
+        terms = [self.measure(q) if w == 1 else w * self.measure(q) for q, w in weights]
+        return sum(terms[1:], terms[0]) if terms else np.zeros(len(self))
+
+    def keys(self) -> list[tuple[Any, ...]]:
+        """Return each pair as it indexes `occupancy` in the LP."""
+        states = self.mdp.state_columns(self.state)
+        actions = self.mdp.action_columns(self.action, named=False)
+        return self.mdp.keys(self.t, states | actions)
+
+    def _own(self, function: Callable[..., float]) -> Floats:
+        # Calling Python for every action is slow, and pricing asks for the same list each round.
+        listed = self.mdp.is_listing(self)
+        cache = self.mdp.own_amounts
+        if listed and (self.t, function) in cache:
+            return cache[self.t, function]
+        amounts = np.array([_call(function, key) for key in self.keys()], dtype=float)
+        if listed:
+            cache[self.t, function] = amounts
+        return amounts
+
+
+def _call(function: Callable[..., float], key: tuple[Any, ...]) -> float:
+    try:
+        amount = float(function(*key))
+        if math.isfinite(amount):
+            return amount
+        problem = f"returned {amount}"
+    except (TypeError, ValueError, LookupError, ArithmeticError) as error:
+        problem = f"raised {error!r}"
+    name = getattr(function, "__name__", "own")
+    raise InputError(f"the measure {name} {problem} at {key}: it must return a finite number")
+
+
+class Mdp(ABC):
+    state_count: int
+    start: Floats
+    terminal: Floats
+    measures: tuple[str, ...]  # those that a solution totals
+    cost_parts: tuple[str, ...] = ()
+    action_dtype: Any = np.int32
+    maximises = False  # whether the user's figures are rewards
+
+    def __init__(self, periods: int | None, discount: float) -> None:
+        self.stationary = periods is None
+        self.stages = periods or 1
+        self.discount = discount
+        self.own_amounts: dict[tuple[int, Callable[..., float]], Floats] = {}
+
+    @property
+    def averages(self) -> bool:
+        return self.stationary and self.discount == 1
+
+    @property
+    def uncapped(self) -> Mdp:
+        """The process without the amounts used that `confidence` caps add to its state."""
+        return self
+
+    def following(self, values: Floats, t: int) -> Floats:
+        """Return the values that come after period t, given values[t, state] for every period."""
+        if self.stationary:
+            return values[0]
+        return values[t + 1] if t + 1 < self.stages else self.terminal
+
+    @abstractmethod
+    def pairs(self, t: int, state: Ints, action: Ints) -> StateActions:
+        """Return the given pairs, each of which must be allowed."""
+
+    @abstractmethod
+    def all_pairs(self, t: int) -> StateActions:
+        """Return every allowed pair, sorted by state and then action."""
+
+    @abstractmethod
+    def is_listing(self, pairs: StateActions) -> bool:
+        """Tell whether these moves came from `all_moves`."""
+
+    @abstractmethod
+    def size(self) -> Size:
+        """Return the size of the LP, without listing it. The nonzeros may be an estimate."""
+
+    @abstractmethod
+    def state_columns(self, state: Ints) -> Columns:
+        """Return the states as a user names them."""
+
+    @abstractmethod
+    def action_columns(self, action: Ints, named: bool = True) -> Columns:
+        """Return the actions as a user names them, or else as they index the LP."""
+
+    @abstractmethod
+    def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
+        """Invert `action_columns`, giving NO_ACTION where the action is not allowed."""
+
+    def options(self, t: int) -> StateActions:
+        """Return the pairs among which a backup chooses, one standing for each group of actions."""
+        return self.all_pairs(t)
+
+    def keys(self, t: int, columns: Columns) -> list[tuple[Any, ...]]:
+        lists = [column.tolist() for column in columns.values()]
+        period = [] if self.stationary else [[t + 1] * len(lists[0])]
+        return list(zip(*period, *lists, strict=True))
+
+    def state_keys(self, t: int, state: Ints) -> list[tuple[Any, ...]]:
+        """Return each state as it indexes `flow` in the LP."""
+        return self.keys(t, self.state_columns(state))
+
+    def describe_state(self, t: int, state: int) -> str:
+        columns = self.state_columns(np.array([state]))
+        parts = [] if self.stationary else [f"period {t + 1}"]
+        return ", ".join(parts + [f"{key} {column[0]}" for key, column in columns.items()])

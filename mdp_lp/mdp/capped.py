@@ -1,0 +1,235 @@
+"""A process that also remembers how much of each `confidence` cap it has used.
+
+Its state is (state, level), numbered state·U + level, where a level gives every cap's running
+total. A cap that must always hold removes the actions that could lead to a breach, however
+unlikely. Any other cap becomes an ordinary side row on the measure `Breach`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp import limits
+from mdp_lp.arrays import Columns, Flags, Floats, Ints
+from mdp_lp.errors import InfeasibleError, TooLargeError
+from mdp_lp.mdp.base import NO_ACTION, Breach, Mdp, Quantity, Size, StateActions
+from mdp_lp.mdp.meter import Meter, breaks_bounds
+
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Cap:
+    """`bounds` maps each counted t to its bounds, which are all the same for a sum."""
+
+    name: str
+    quantity: Quantity
+    bounds: dict[int, Bounds]
+    each_period: bool
+    always: bool
+
+    def added(self, pairs: StateActions) -> Floats:
+        return pairs.measure(self.quantity) if pairs.t in self.bounds else np.zeros(len(pairs))
+
+
+class CappedMdp(Mdp):
+    def __init__(self, base: Mdp, caps: Sequence[Cap]) -> None:
+        super().__init__(base.stages, base.discount)
+        self.base = base
+        self.caps = caps
+        self.measures, self.cost_parts = base.measures, base.cost_parts
+        self.action_dtype, self.maximises = base.action_dtype, base.maximises
+        # The first periods alone may already make too many states, which is quick to find.
+        for stages in (min(self.stages, 3), self.stages):
+            self.meters = {c.name: self._meter(c, stages) for c in caps if not c.each_period}
+            self._shape = tuple(len(meter.used) for meter in self.meters.values())
+            self.level_count = math.prod(self._shape)
+            self.state_count = base.state_count * self.level_count
+            self._check_size(stages)
+        self.terminal = np.repeat(base.terminal, self.level_count)
+        self.start = np.zeros(self.state_count)
+        first = self.levels(0)
+        self._dead_ends: dict[int, Flags] = {}
+        self._find_dead_ends()
+        if not len(first) or self._stuck(0)[first[0]][base.start > 0].any():
+            raise InfeasibleError
+        self.start[first[0] :: self.level_count] = base.start
+
+    @property
+    def uncapped(self) -> Mdp:
+        return self.base
+
+    def _meter(self, cap: Cap, stages: int) -> Meter:
+        amounts = [np.unique(cap.added(self.base.options(t))) for t in range(stages)]
+        return Meter(cap.name, amounts, *next(iter(cap.bounds.values())))
+
+    def _check_size(self, sampled: int) -> None:
+        options = sum(len(self.base.options(t)) for t in range(sampled)) * self.stages // sampled
+        for what, count, most in (
+            ("period-states", self.stages * self.state_count, limits.CAPPED_PERIOD_STATES),
+            ("choices", options * self.level_count, limits.CAPPED_CHOICES),
+            ("choices a period", options * self.level_count // self.stages, limits.LISTED_ACTIONS),
+        ):
+            if count > most:
+                raise TooLargeError(
+                    f"constraints.{self.caps[0].name}: carrying {self.level_count:,} amounts used "
+                    f"in the state makes {count:,} {what} or more, and the limit is {most:,}. "
+                    "Round the costs to a coarser step, or drop confidence to bound the mean"
+                )
+
+    def levels(self, t: int) -> Ints:
+        """Return the levels that period t can start at, without a sure cap already broken."""
+        levels = np.zeros(1, np.intp)
+        for cap in self.caps:
+            if meter := self.meters.get(cap.name):
+                own = meter.reached[t]
+                own = own[~meter.lost[own]] if cap.always else own
+                levels = (levels[:, None] * len(meter.used) + own).ravel()
+        return levels
+
+    def _split(self, level: Ints) -> dict[str, Ints]:
+        parts = np.unravel_index(level, self._shape) if self._shape else ()
+        return dict(zip(self.meters, parts, strict=True))
+
+    def step(self, pairs: StateActions, level: Ints) -> tuple[Ints, dict[str, Flags], Flags]:
+        """Return the next level, each cap's breaches, and which moves the sure caps rule out.
+
+        `moves` belong to the base process, and `level` is broadcast against them.
+        """
+        shape = np.broadcast_shapes(level.shape, (len(pairs),))
+        after, barred = np.zeros(shape, np.intp), np.zeros(shape, bool)
+        breaches, parts = {}, self._split(level)
+        for cap in self.caps:
+            breach = np.zeros(shape, bool)
+            if meter := self.meters.get(cap.name):
+                own = meter.step(pairs.t, parts[cap.name], cap.added(pairs))
+                after = after * len(meter.used) + own
+                if pairs.t == max(cap.bounds):
+                    breach |= meter.broken[own]
+                if cap.always:
+                    barred |= meter.lost[own]
+            elif pairs.t in cap.bounds:
+                breach |= breaks_bounds(cap.added(pairs), *cap.bounds[pairs.t])
+            if cap.always:
+                barred |= breach
+            breaches[cap.name] = breach
+        return after, breaches, barred
+
+    def choices(self, pairs: StateActions) -> tuple[Ints, Ints, dict[str, Flags], Flags]:
+        """Return this period's levels, and `step` from each with the dead ends ruled out too."""
+        levels = self.levels(pairs.t)
+        after, breaches, barred = self.step(pairs, levels[:, None])
+        if (dead := self._dead_ends.get(pairs.t + 1)) is not None:
+            doomed = pairs.expect(dead.astype(float)) > 0
+            barred |= np.take_along_axis(doomed, after, axis=0)
+        return levels, after, breaches, barred
+
+    def _find_dead_ends(self) -> None:
+        """Mark, from the last period back, the states where no action keeps every sure cap."""
+        if not any(cap.always for cap in self.caps):
+            return
+        for t in reversed(range(self.stages)):
+            options = self.base.options(t)
+            levels, _, _, barred = self.choices(options)
+            stuck = np.logical_and.reduceat(barred, options.groups.starts, axis=1)
+            if stuck.any():
+                self._dead_ends[t] = self._stuck(t)
+                self._dead_ends[t][np.ix_(levels, options.groups.labels)] = stuck
+
+    def _stuck(self, t: int) -> Flags:
+        return self._dead_ends.get(t, np.zeros((self.level_count, self.base.state_count), bool))
+
+    def pairs(self, t: int, state: Ints, action: Ints) -> CappedPairs:
+        inner, level = np.divmod(state, self.level_count)
+        return CappedPairs(self, self.base.pairs(t, inner, action), level)
+
+    def all_pairs(self, t: int) -> CappedPairs:
+        pairs = self.base.all_pairs(t)
+        levels, _, _, barred = self.choices(pairs)
+        level, pair = np.nonzero(~barred)
+        state = pairs.state[pair] * self.level_count + levels[level]
+        order = np.argsort(state, kind="stable")
+        return self.pairs(t, state[order], pairs.action[pair[order]])
+
+    def is_listing(self, pairs: StateActions) -> bool:
+        return False
+
+    def size(self) -> Size:
+        size = self.base.size()
+        copies = sum(len(self.levels(t)) for t in range(self.stages)) / self.stages
+        return Size(int(size.columns * copies), int(size.nonzeros * copies))
+
+    def state_columns(self, state: Ints) -> Columns:
+        inner, level = np.divmod(state, self.level_count)
+        parts = self._split(level)
+        used = {f"{name}_used": meter.used[parts[name]] for name, meter in self.meters.items()}
+        return self.base.state_columns(inner) | used
+
+    def action_columns(self, action: Ints, named: bool = True) -> Columns:
+        return self.base.action_columns(action, named)
+
+    def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
+        return self.base.action_codes(t, state // self.level_count, columns)
+
+
+class CappedPairs(StateActions):
+    mdp: CappedMdp
+
+    def __init__(self, mdp: CappedMdp, inner: StateActions, level: Ints) -> None:
+        assert (inner.action != NO_ACTION).all()
+        super().__init__(mdp, inner.t, inner.state * mdp.level_count + level, inner.action)
+        self.inner = inner
+        self._level = level
+
+    @cached_property
+    def _step(self) -> tuple[Ints, dict[str, Flags], Flags]:
+        return self.mdp.step(self.inner, self._level)
+
+    def _by_next_level(self) -> Iterator[tuple[int, Ints, StateActions]]:
+        after = self._step[0]
+        order = np.argsort(after, kind="stable")
+        for which in np.split(order, np.flatnonzero(np.diff(after[order])) + 1):
+            if len(which):
+                yield int(after[which[0]]), which, self.inner.select(which)
+
+    def measure(self, quantity: Quantity) -> Floats:
+        if isinstance(quantity.measure, Breach):
+            return self._step[1][quantity.measure.name].astype(float)
+        return self.inner.measure(quantity)
+
+    def amount(self, name: str) -> Floats:
+        return self.inner.amount(name)
+
+    def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
+        return self.inner.matches(key, labels)
+
+    def matrix(self) -> sparse.csr_array:
+        inner, mdp = self.inner.matrix(), self.mdp
+        after = np.repeat(self._step[0], np.diff(inner.indptr))
+        columns = inner.indices.astype(np.intp) * mdp.level_count + after
+        return sparse.csr_array((inner.data, columns, inner.indptr), (len(self), mdp.state_count))
+
+    def expect(self, values: Floats) -> Floats:
+        expected = np.empty((*values.shape[:-1], len(self)))
+        for level, which, pairs in self._by_next_level():
+            expected[..., which] = pairs.expect(values[..., level :: self.mdp.level_count])
+        return expected
+
+    def advance(self, mass: Floats) -> Floats:
+        after = np.zeros(self.mdp.state_count)
+        for level, which, pairs in self._by_next_level():
+            after[level :: self.mdp.level_count] = pairs.advance(mass[which])
+        return after
+
+    def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
+        played, following = self.inner.draw(rng)
+        pairs = CappedPairs(self.mdp, played, self._level)
+        pairs._step = self._step
+        return pairs, following * self.mdp.level_count + self._step[0]

@@ -1,0 +1,83 @@
+"""A Markov policy: an action for each state of each period, and a few states that randomise."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.mdp.base import NO_ACTION
+
+
+class DecisionRule(NamedTuple):
+    """State-action pairs, with the probability of the action in its state."""
+
+    state: Ints
+    action: Ints
+    probability: Floats
+
+    def select(self, which: Ints | Flags) -> DecisionRule:
+        return DecisionRule(self.state[which], self.action[which], self.probability[which])
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """`actions[t, state]` is NO_ACTION where the period has no such state.
+
+    In a state that `mixed[t]` names, that rule replaces `actions`, which holds its likeliest.
+    """
+
+    actions: Ints
+    mixed: Mapping[int, DecisionRule] = field(default_factory=dict)
+
+    @classmethod
+    def from_weights(cls, actions: Ints, weights: Mapping[int, DecisionRule]) -> Policy:
+        """Choose in proportion to the positive weights, and by `actions` where there are none."""
+        actions, mixed = actions.copy(), {}
+        for t, (state, action, weight) in weights.items():
+            likeliest_last = np.argsort(weight)
+            actions[t, state[likeliest_last]] = action[likeliest_last]
+            shared = np.bincount(state)[state] > 1
+            if shared.any():
+                probability = weight / np.bincount(state, weight)[state]
+                order = np.flatnonzero(shared)[np.lexsort((action[shared], state[shared]))]
+                mixed[t] = DecisionRule(state, action, probability).select(order)
+        return cls(actions, mixed)
+
+    @property
+    def extra_actions(self) -> int:
+        return sum(len(rule.state) - len(np.unique(rule.state)) for rule in self.mixed.values())
+
+    def rule(self, t: int) -> DecisionRule:
+        """Return every pair that period t can use, sorted by state."""
+        actions, mixed = self.actions[t], self.mixed.get(t)
+        single = actions != NO_ACTION
+        if mixed is None and single.all():
+            return DecisionRule(np.arange(len(actions)), actions, np.ones(len(actions)))
+        if mixed is not None:
+            single[mixed.state] = False
+        state = np.flatnonzero(single)
+        rule = DecisionRule(state, actions[state], np.ones(len(state)))
+        if mixed is None:
+            return rule
+        place = np.searchsorted(state, mixed.state)
+        return DecisionRule(
+            np.insert(state, place, mixed.state),
+            np.insert(rule.action, place, mixed.action),
+            np.insert(rule.probability, place, mixed.probability),
+        )
+
+    def draw(self, t: int, state: Ints, rng: np.random.Generator) -> Ints:
+        """Return an action for each of the given states."""
+        action: Ints = self.actions[t][state]
+        if t in self.mixed:
+            mixed = self.mixed[t]
+            runs = np.flatnonzero(np.isin(state, mixed.state))
+            first, end = (np.searchsorted(mixed.state, state[runs], s) for s in ("left", "right"))
+            before = np.append(0, np.cumsum(mixed.probability))
+            chosen = np.searchsorted(before, before[first] + rng.random(len(runs)), "right") - 1
+            action[runs] = mixed.action[np.minimum(chosen, end - 1)]
+        return action

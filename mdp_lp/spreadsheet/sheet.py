@@ -1,0 +1,270 @@
+"""The one reader of tables: transitions, policies, fleets and records all come through it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable
+from datetime import date
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.errors import Fault, InputError
+from mdp_lp.spreadsheet.dates import day_comes_first, parse_date
+from mdp_lp.spreadsheet.grid import Grid, read_grid
+from mdp_lp.spreadsheet.headings import heading_key, heading_name
+from mdp_lp.spreadsheet.numbers import decimal_marks, parse_number
+
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame
+
+# What a spreadsheet would run as a formula, with any apostrophes that already guard it.
+FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?$)[=+\-@\t\r]")
+_MOST_FAULTS = 20
+_CELLS_SAMPLED = 2_000
+_YES, _NO = {"1", "true", "yes", "y", "x"}, {"0", "false", "no", "n"}
+
+
+def read_sheet(source: Source, expected: Collection[str], encoding: str | None = None) -> Sheet:
+    if not isinstance(source, pd.DataFrame):
+        return Sheet(read_grid(Path(source), expected, encoding), str(source))
+    frame = (
+        source.reset_index()
+        if any(source.index.names) and not set(source.index.names) & set(source.columns)
+        else source
+    )
+    cells = frame.astype(object).where(frame.notna(), "").to_numpy()
+    header = np.array([[str(column) for column in frame.columns]], object)
+    return Sheet(Grid(np.concatenate([header, cells]), 0, None, []), "the DataFrame")
+
+
+class Sheet:
+    """Columns are asked for by name. Faults gather in `faults` until `check` raises them."""
+
+    def __init__(self, grid: Grid, source: str) -> None:
+        self.source = source
+        self.notices = list(grid.notices)
+        self.faults: list[Fault] = []
+        self._delimiter = grid.delimiter
+        body = grid.cells[1:]
+        # A row is passed over only if every cell is empty, so look on only among those still so.
+        empty = np.arange(len(body))
+        for column in body.T:
+            empty = empty[_blank(column[empty])]
+        kept = np.delete(np.arange(len(body)), empty)
+        self.rows: Ints = kept + grid.first_row + 1
+        self._columns: dict[str, NDArray[np.object_]] = {}
+        self.headings: dict[str, str] = {}  # each column's name, and its heading as typed
+        for number, (cell, column) in enumerate(zip(grid.cells[0], body.T, strict=True)):
+            self._add_column(number, self._text(cell), column[kept], grid.cells[0][number:])
+        self.check()
+
+    def _add_column(self, number: int, heading: str, cells: NDArray[np.object_], rest: Any) -> None:
+        name = heading_name(heading)
+        if name and heading_key(name) in self._columns:
+            self.faults.append(
+                Fault(f"column {heading!r}", "two columns have this heading: rename one")
+            )
+        elif name:
+            self._columns[heading_key(name)], self.headings[name] = cells, heading
+        elif len(filled := np.flatnonzero(~_blank(cells))):
+            if _blank(rest).all():
+                remedy = (
+                    "this cell has no heading above it: look for a stray delimiter or decimal comma"
+                )
+                self.faults.append(
+                    Fault(
+                        f"row {self.rows[filled[0]]}, column {number + 1}", remedy, cells[filled[0]]
+                    )
+                )
+            else:
+                self.notice(f"column {number + 1} has no heading, and was not used")
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return heading_key(name) in self._columns
+
+    def notice(self, text: str) -> None:
+        self.notices.append(f"{Path(self.source).name}: {text}")
+
+    def require(self, *names: str) -> None:
+        found = ", ".join(self.headings.values())
+        for name in names:
+            if name not in self:
+                self.faults.append(
+                    Fault(f"column {name!r}", f"it is missing; the headings are {found}")
+                )
+        if not len(self) and not self.faults:
+            self.faults.append(Fault("", "there are no rows below the headings"))
+        self.check()
+
+    def check(self) -> None:
+        if self.faults:
+            raise InputError(self.faults, self.source)
+
+    def reject(self, name: str, wrong: Flags, remedy: str) -> None:
+        """Record a fault for the cells of a column that are marked wrong."""
+        cells = self._columns[heading_key(name)]
+        for row in np.flatnonzero(wrong)[:_MOST_FAULTS]:
+            self.faults.append(
+                Fault(
+                    f"row {self.rows[row]}, column {name!r}", remedy, self._text(cells[row]) or None
+                )
+            )
+
+    def blank(self, name: str) -> Flags:
+        return _blank(self._columns[heading_key(name)])
+
+    def select(self, rows: Flags) -> Sheet:
+        """Return those rows as a sheet of their own, which shares this one's faults."""
+        part = object.__new__(Sheet)
+        vars(part).update(vars(self), rows=self.rows[rows])
+        part._columns = {key: cells[rows] for key, cells in self._columns.items()}
+        return part
+
+    def labels(self, name: str, required: bool = True) -> NDArray[np.object_]:
+        """Return text exactly as typed, less the space around it."""
+        codes, distinct = pd.factorize(self._columns[heading_key(name)])
+        labels: NDArray[np.object_] = np.array([self._text(cell) for cell in distinct], object)[
+            codes
+        ]
+        if required:
+            self.reject(name, labels == "", "it is empty: fill it in")
+        return labels
+
+    def numbers(self, name: str, required: bool = True) -> Floats:
+        """Return finite numbers, with NaN for an empty cell."""
+        cells = self._columns[heading_key(name)]
+        heading = next(
+            h for key, h in self.headings.items() if heading_key(key) == heading_key(name)
+        )
+        values = self._plain_numbers(cells)
+        if values is None:
+            own = decimal_marks(pd.unique(cells))
+            mark = own.pop() if len(own) == 1 else None if own else self._file_mark
+            values = self._convert(name, lambda cell: self._number(cell, mark), np.nan).astype(
+                float
+            )
+        if "%" in heading:
+            values = np.where(["%" in str(cell) for cell in cells], values, values / 100)
+        if required:
+            self.reject(
+                name,
+                np.isnan(values) & self.blank(name)
+                if np.isnan(values).any()
+                else np.zeros(0, bool),
+                "it is empty: give a number",
+            )
+        return values
+
+    def whole_numbers(self, name: str, least: int = 0, required: bool = True) -> Floats:
+        values = self.numbers(name, required)
+        wrong = (values < least) | (values > 1e15) | (np.floor(values) < values)
+        self.reject(name, wrong, f"give a whole number, {least} or more")
+        return values
+
+    def holds_numbers(self, name: str) -> bool:
+        """Tell whether most of a column's filled cells are numbers."""
+        cells = self._columns[heading_key(name)]
+        sample = cells[~_blank(cells)][:_CELLS_SAMPLED]
+        numeric = 0
+        for cell in sample:
+            try:
+                self._number(cell, ".")
+                numeric += 1
+            except ValueError:
+                pass
+        return 2 * numeric >= len(sample) > 0
+
+    def flags(self, name: str) -> Flags:
+        def flag(cell: object) -> bool:
+            text = self._text(cell).lower()
+            if text in _YES | _NO:
+                return text in _YES
+            try:
+                if (amount := self._number(cell, ".")) >= 0:
+                    return amount > 0
+            except ValueError:
+                pass
+            raise ValueError("give yes or no, or an amount")
+
+        self.reject(name, self.blank(name), "it is empty: give yes or no")
+        return self._convert(name, flag, False).astype(bool)
+
+    def dates(self, name: str, day_first: bool | None = None) -> NDArray[np.datetime64]:
+        if day_first is None:
+            day_first = day_comes_first(
+                map(self._text, pd.unique(self._columns[heading_key(name)]))
+            )
+        self.reject(name, self.blank(name), "it is empty: give a date")
+        days = self._convert(name, lambda cell: parse_date(self._text(cell), day_first), date.min)
+        return days.astype("datetime64[D]")
+
+    def _convert(self, name: str, parse: Callable[[Any], Any], empty: Any) -> NDArray[Any]:
+        codes, distinct = pd.factorize(self._columns[heading_key(name)])
+        values = np.full(len(distinct), empty, object)
+        wrong: dict[str, list[int]] = {}
+        for number in np.flatnonzero(~_blank(distinct)).tolist():
+            try:
+                values[number] = parse(distinct[number])
+            except ValueError as error:
+                wrong.setdefault(str(error), []).append(number)
+        for remedy, numbers_wrong in list(wrong.items())[:_MOST_FAULTS]:
+            self.reject(name, np.isin(codes, numbers_wrong), remedy)
+        return values[codes]
+
+    def _plain_numbers(self, cells: NDArray[np.object_]) -> Floats | None:
+        """Return the column if every cell is a number as Python spells it, which is quick."""
+        if self._delimiter and self._file_mark != ".":
+            return None
+        try:
+            values = cells.astype(float)
+        except (ValueError, TypeError, OverflowError):
+            return None
+        underscored = self._delimiter and "_" in "".join(cells)
+        return values if np.isfinite(values).all() and not underscored else None
+
+    def _number(self, cell: object, mark: str | None) -> float:
+        if isinstance(cell, str):
+            if mark == "." and "," in cell and "." not in self._marks and self._delimiter != ",":
+                mark = None  # nothing in the file shows that a comma groups thousands
+            value = parse_number(cell, mark)
+        elif isinstance(cell, numbers.Real):
+            value = float(cell)
+        else:
+            raise ValueError("give a number")
+        if not math.isfinite(value):
+            raise ValueError("give a finite number")
+        return value
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return decimal_marks(c for cells in self._columns.values() for c in cells[:_CELLS_SAMPLED])
+
+    @cached_property
+    def _file_mark(self) -> str | None:
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        return None if self._delimiter == ";" else "."
+
+    def _text(self, cell: object) -> str:
+        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+            return str(int(cell))
+        # Spellings that look the same are the same label.
+        text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip()
+        guarded = self._delimiter and text.startswith("'") and FORMULA.match(text)
+        return text[1:] if guarded else text
+
+
+def _blank(cells: Iterable[object]) -> Flags:
+    return np.fromiter((isinstance(cell, str) and not cell.strip() for cell in cells), bool)
