@@ -15,7 +15,7 @@ Solve = Callable[[], float]
 
 
 def _pairs(model: Any, every_k: bool = False) -> tuple[Any, Any]:
-    mdp = Problem(model.with_changes({"horizon": 1}), every_k=every_k).blocks[0].mdp
+    mdp = Problem(model.with_changes({"horizon": 1}), every_action=every_k).blocks[0].mdp
     return mdp, mdp.all_pairs(0)
 
 
@@ -78,7 +78,7 @@ def textbook(model: Any) -> Solve:
     """The Pyomo model as a course would write it: quicksum, every k, and default HiGHS."""
     import pyomo.environ as pyo
 
-    mdp, pairs = _pairs(model, every_k=True)
+    mdp, pairs = _pairs(model, every_action=True)
     cost, spend = pairs.amount("cost").tolist(), pairs.amount("maintenance_cost").tolist()
     into = pairs.matrix().T.tolil()
     out_of = [np.flatnonzero(pairs.state == s).tolist() for s in range(mdp.state_count)]

@@ -1,7 +1,7 @@
 """Markov decision processes as linear programs, with side constraints, prices and proof.
 
-The names in `__all__` and the module `mdp_lp.plots` are the public interface. Everything else is
-private. Each name is imported on first use, so that importing the package loads no solver.
+The names in `__all__` and the modules `plots` and `textbook` are the public interface. Everything
+else is private. Each name is imported on first use, so that importing the package loads no solver.
 """
 
 from __future__ import annotations
@@ -32,13 +32,14 @@ _EXPORTS = {
         "SolverError",
         "TooLargeError",
     ],
-    "files.export": ["build_dual_lp", "export"],
+    "files.export": ["export"],
     "files.model_file": ["example", "load"],
     "files.results": ["save"],
     "kinds.table.reader": ["from_frame"],
-    "lp.editable": ["LinearProgram", "build_lp"],
+    "program": ["LinearProgram", "build_dual_lp", "build_lp"],
     "methods": ["solve"],
     "model.base": ["Model"],
+    "model.equations": ["EquationModel"],
     "model.fleet": ["FleetModel"],
     "kinds.table.from_python": ["from_functions", "from_mdptoolbox", "from_quantecon"],
     "kinds.production.model": ["ProductionModel"],
@@ -47,6 +48,7 @@ _EXPORTS = {
     "results.solution": ["Solution"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+_SUBMODULES = ("plots", "textbook")
 
 __all__ = sorted(_MODULES)
 
@@ -74,7 +76,6 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.errors import Notice as Notice
     from mdp_lp.errors import SolverError as SolverError
     from mdp_lp.errors import TooLargeError as TooLargeError
-    from mdp_lp.files.export import build_dual_lp as build_dual_lp
     from mdp_lp.files.export import export as export
     from mdp_lp.files.model_file import example as example
     from mdp_lp.files.model_file import load as load
@@ -88,23 +89,25 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.kinds.table.model import TableModel as TableModel
     from mdp_lp.kinds.table.reader import from_frame as from_frame
     from mdp_lp.kinds.table.tabulate import to_table as to_table
-    from mdp_lp.lp.editable import LinearProgram as LinearProgram
-    from mdp_lp.lp.editable import build_lp as build_lp
     from mdp_lp.methods import solve as solve
     from mdp_lp.model.base import Model as Model
+    from mdp_lp.model.equations import EquationModel as EquationModel
     from mdp_lp.model.fleet import FleetModel as FleetModel
     from mdp_lp.paper.reproduce import Reproduction as Reproduction
     from mdp_lp.paper.reproduce import reproduce as reproduce
+    from mdp_lp.program import LinearProgram as LinearProgram
+    from mdp_lp.program import build_dual_lp as build_dual_lp
+    from mdp_lp.program import build_lp as build_lp
     from mdp_lp.results.solution import Solution as Solution
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return importlib.import_module(f"{__name__}.plots")
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots"]
+    return [*__all__, *_SUBMODULES]

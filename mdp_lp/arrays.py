@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mdp_lp.tolerances import TIE
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 Columns = dict[str, NDArray[Any]]
-
-# Actions whose values agree to this relative difference are tied, and the least of them is taken.
-TIE = 1e-11
 
 
 def tie_ceiling(best: Floats, scale: Floats | float = 0.0) -> Floats:
@@ -24,6 +24,28 @@ def tie_ceiling(best: Floats, scale: Floats | float = 0.0) -> Floats:
 def summed_by(group: Ints, amounts: Floats, count: int = 0) -> Floats:
     """Return the sum of the amounts in each numbered group."""
     return np.bincount(group, amounts, count).astype(float, copy=False)
+
+
+def numbered(labels: NDArray[Any], names: Iterable[str]) -> Ints:
+    """Return the position of each label, which is a name or that position itself, or else −1."""
+    positions = {name: position for position, name in enumerate(names)}
+    positions = {str(position): position for position in positions.values()} | positions
+    if labels.dtype.kind == "i":
+        return labels
+    return np.array([positions.get(label, -1) for label in labels], np.intp)
+
+
+def distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
+    """Return the distinct rows in the order that they come, and each row's number among them."""
+    numbers: dict[bytes, int] = {}
+    index = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
+    return np.array([np.frombuffer(row) for row in numbers]), index
+
+
+def as_typed(numbers: Floats) -> Floats:
+    """Spreadsheets keep fifteen digits, so numbers in a file are matched on fewer."""
+    distinct, place = np.unique(numbers, return_inverse=True)
+    return np.array([float(f"{number:.13g}") for number in distinct.tolist()])[place]
 
 
 class Groups:

@@ -5,8 +5,11 @@ from __future__ import annotations
 import difflib
 import reprlib
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mdp_lp.results.solution import Solution
 
 _MOST_FAULTS_SHOWN = 30
 _BRIEF = reprlib.Repr()
@@ -24,6 +27,7 @@ class Fault:
     key: str
     remedy: str
     value: Any = None
+    unknown_key: bool = field(default=False, repr=False, compare=False)
 
     def __str__(self) -> str:
         found = "" if self.value is None else f" = {_BRIEF.repr(self.value)}"
@@ -100,7 +104,7 @@ class SolverError(MdpLpError):
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a solve. `solution` is the best feasible one found until then."""
 
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: Solution) -> None:
         self.solution = solution
         super().__init__()
 

@@ -22,6 +22,10 @@ SIMULATED_MOVES = 5_000_000_000
 LISTED_ACTIONS = 30_000_000
 LISTED_TRANSITIONS = 50_000_000
 
+# A model stated by its methods, each call of which takes some microseconds of Python.
+LISTED_STATES = 1_000_000
+LISTED_PAIRS = 5_000_000
+
 # A `confidence` constraint multiplies the states by the amounts that can have been used.
 USED_AMOUNTS = 5_000
 CAPPED_PERIOD_STATES = 20_000_000

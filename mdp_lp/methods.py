@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mdp_lp.control import Control, Progress
 from mdp_lp.dp.induction import optimal_policy, proved_bound
-from mdp_lp.errors import InfeasibleError, InputError, Interrupted, SolverError, suggest
+from mdp_lp.errors import (
+    Conflict,
+    InfeasibleError,
+    InputError,
+    Interrupted,
+    LimitError,
+    SolverError,
+    suggest,
+)
 from mdp_lp.lp.decomposition.conflict import Diagnosis, bounds_of
 from mdp_lp.lp.decomposition.loop import Decomposition
-from mdp_lp.lp.editable import finish, problem_of
 from mdp_lp.lp.integer import solve_one_action
 from mdp_lp.lp.policy import NotStationaryError
-from mdp_lp.lp.solve import solve_written
-from mdp_lp.lp.written import Layout, Written, matrices_of
+from mdp_lp.lp.solve import solve_lp
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.model.base import Model
-from mdp_lp.model.fleet import FleetModel
+from mdp_lp.model.fleet import members_of
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution
 
@@ -61,32 +71,44 @@ def solve(
             "Use the method lp or decomposition"
         )
     problem = problem_of(model, control, method, one_action=deterministic)
-    fastest = fastest_method(model)
-    chosen = method if method != "auto" else "lp" if lp_work(problem) <= _QUICK_LP else fastest
-
-    def run(name: str) -> Solution:
-        def result() -> Result:
-            if not deterministic:
-                return _result(problem, name, control, executor)
-            try:
-                relaxed = _result(problem, name, control, executor)
-            except Interrupted:
-                raise KeyboardInterrupt from None  # the policy so far may randomise
-            return solve_one_action(relaxed, control)
-
-        return finish(model, name, control, result)
-
+    chosen = method
+    if method == "auto":
+        chosen = "lp" if lp_work(problem) <= _QUICK_LP else fastest_method(model)
     try:
-        return run(chosen)
+        return solve_problem(problem, chosen, control, executor, deterministic)
     except SolverError as error:
         if chosen != "lp" or method != "auto" or isinstance(error, NotStationaryError):
             raise
-        return run(fastest)  # it needs none of the solver's tolerances for the flow rows
+    # The other methods need none of the solver's tolerances for the flow rows.
+    return solve_problem(problem, fastest_method(model), control, executor, deterministic)
+
+
+def solve_problem(
+    problem: Problem,
+    method: str,
+    control: Control,
+    executor: Executor | None = None,
+    deterministic: bool = False,
+    warm_start: bool = True,
+) -> Solution:
+    with explaining_failure(problem.model, method, control):
+        if method == "lp":
+            with _confirming_infeasibility(problem, control):
+                result = solve_lp(problem, control, warm_start=warm_start)
+        elif problem.rows:
+            result = Decomposition(problem, control, executor).solve()
+        else:
+            result = _by_dynamic_programming(problem, control)
+        if deterministic:
+            if result.status == "interrupted":
+                raise KeyboardInterrupt  # the policy so far may randomise
+            result = solve_one_action(result, control)
+    return solution_from(result, method, control)
 
 
 def fastest_method(model: Model) -> str:
-    parts = [member.model for member in model.members] if isinstance(model, FleetModel) else []
-    return "decomposition" if any(own.constraints for own in (model, *parts)) else "dp"
+    constrained = model.constraints or any(m.model.constraints for m in members_of(model))
+    return "decomposition" if constrained else "dp"
 
 
 def solution_of(subject: Model | Solution, progress: Progress | None = None) -> Solution:
@@ -106,29 +128,55 @@ def lp_work(problem: Problem) -> int:
     return work + problem.stationary * sum(b.mdp.state_count**2 for b in problem.blocks)
 
 
-def _result(problem: Problem, method: str, control: Control, executor: Executor | None) -> Result:
-    if method == "lp":
-        return lp_plan(problem, control)
-    if problem.rows:
-        return Decomposition(problem, control, executor).solve()
-    free = np.zeros(0)
-    best = []
+def _by_dynamic_programming(problem: Problem, control: Control) -> Result:
+    free, best = np.zeros(0), []
     for number, block in enumerate(problem.blocks, 1):
         control.report(
             f"machine {number} of {len(problem.blocks)}" if problem.is_fleet else "solving"
         )
         best.append(optimal_policy(block.mdp, block.prices(free), control))
     cost = proved_bound(problem, free, best)
-    return Result(problem, [Policy(own.actions) for own in best], cost, free, known_cost=cost)
+    policies = [Policy(optimum.actions) for optimum in best]
+    return Result(problem, policies, cost, free, known_cost=cost)
 
 
-def lp_plan(problem: Problem, control: Control, warm_start: bool = True) -> Result:
-    listings = matrices_of(problem, control)
-    control.report("writing the LP")
+def problem_of(model: Model, control: Control, method: str, **options: Any) -> Problem:
+    """Return the model as a problem. A sure cap can already show that it is infeasible."""
+    if not isinstance(model, Model):
+        raise InputError(f"give a model, not {type(model).__name__}: read a file with mdp_lp.load")
+    with explaining_failure(model, method, control):
+        return Problem(model, **options)
+
+
+def solution_from(result: Result, method: str, control: Control) -> Solution:
+    _ = result.cost  # a forward pass, if one is needed, counts towards the solve's time
+    method = "milp" if result.search and result.search.searched else method
+    if result.status == "interrupted":
+        raise Interrupted(Solution(replace(result, status="limit"), method, control.elapsed))
+    return Solution(result, method, control.elapsed)
+
+
+@contextmanager
+def explaining_failure(model: Model, method: str, control: Control) -> Iterator[None]:
+    """Give a failure its method's name, and an infeasible model its constraints in conflict."""
     try:
-        return solve_written(Layout(Written(problem, listings)), control, warm_start)
+        yield
+    except InfeasibleError as error:
+        conflicts: Sequence[Conflict] = error.conflicts
+        if not conflicts:
+            control.report("finding the constraints in conflict")
+            conflicts = Diagnosis(model, control).conflicts(constraints_of(model))
+        raise InfeasibleError(conflicts, method) from None
+    except LimitError:
+        raise LimitError(method) from None
+
+
+@contextmanager
+def _confirming_infeasibility(problem: Problem, control: Control) -> Iterator[None]:
+    """The decomposition's proof of infeasibility does not rest on the solver's tolerances."""
+    try:
+        yield
     except (InfeasibleError, SolverError) as error:
-        # The decomposition's proof of infeasibility does not rest on the solver's tolerances.
         if not Diagnosis(problem.model, control).feasible(bounds_of(problem.constraints)):
             raise InfeasibleError from None
         if isinstance(error, SolverError):

@@ -23,7 +23,8 @@ from support import (
 
 import mdp_lp
 from mdp_lp.control import Control
-from mdp_lp.dp import plain
+from mdp_lp.textbook.equations import Action
+from mdp_lp.textbook.induction import backward_induction
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -81,17 +82,23 @@ def test_a_heavy_tail_keeps_its_expected_shortage():
     assert solution.totals["units_short"] == approx(99 * 0.99**6, rel=1e-12)
 
 
+class AllOrNothing(mdp_lp.ProductionModel):
+    def actions(self, t, state):
+        return [Action(0, b, k) for b in self.batches(t, state) for k in {0, b}]
+
+
 @pytest.mark.parametrize("max_batch", [None, 37])
 def test_banded_products_agree_with_plain_induction_at_a_large_capacity(max_batch):
     changes = {"inventory.capacity": 135, "demand.n": 150, "demand.p": 0.7, "horizon": 2}
     changes |= {"machine": {"defect_rate": [0.1], "deterioration": [[1]]}}
     changes |= {"maintenance.repair": None, "maintenance.replace": None}
     model = baseline(changes | {"production.max_batch": max_batch})
-    values, solution = plain.action_values(model), mdp_lp.solve(model, "dp")
-    assert solution.values["value"].tolist() == approx(
-        [min(values[s].values()) for s in sorted(values)]
+    values, solution = (
+        backward_induction(AllOrNothing.from_model(model)).values,
+        mdp_lp.solve(model, "dp"),
     )
-    assert sum(solution.breakdown.values()) == approx(min(values[1, 0, 0].values()), rel=1e-12)
+    assert solution.values["value"].tolist() == approx([*values[1].values(), *values[2].values()])
+    assert sum(solution.breakdown.values()) == approx(values[1][0, 0], rel=1e-12)
 
 
 def test_a_joint_start_distribution_weighs_the_values():

@@ -59,9 +59,9 @@ def test_a_corrupted_price_is_caught(method, factor):
 
 def test_a_corrupted_value_is_caught():
     solution = mdp_lp.solve(baseline(), "lp")
-    values = solution._result.flow_prices[0].copy()
+    values = solution._result.lp.flow_prices[0].copy()
     values[2, 20] += 1e-4
-    assert failures(corrupted(solution, flow_prices=[values])) == {
+    assert failures(corrupted(solution, lp=solution._result.lp._replace(flow_prices=[values]))) == {
         "value at every state": "period 3, inventory 6, machine 2"
     }
 

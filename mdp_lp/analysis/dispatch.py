@@ -7,7 +7,6 @@ constraints act only through their prices. So it is a heuristic, and the LP's op
 
 from __future__ import annotations
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,21 +15,19 @@ from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import Control
-from mdp_lp.dp.backup import option_values
 from mdp_lp.errors import Conflict, Fault, InfeasibleError, InputError
 from mdp_lp.files.policy_table import by_machine, read_state_table, state_numbers
-from mdp_lp.kinds.production.arrays import ProductionMdp
-from mdp_lp.kinds.production.model import FIXED_BY_MAINTENANCE
 from mdp_lp.lp.highs import Arrays, Highs
-from mdp_lp.mdp.base import NO_ACTION, Mdp
-from mdp_lp.mdp.problem import SideRow
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.mdp.side import SideRow
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model, vocabulary_of
 from mdp_lp.results import tables
 from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, Tally
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.spreadsheet.sheet import Source
+from mdp_lp.tolerances import INTEGRALITY, ROUNDING
 
 
 class _Options(NamedTuple):
@@ -49,11 +46,11 @@ def dispatch(
     `states` has a row for each machine: `machine_name`, and its state as in `policy.csv`.
     `given_up` is how much the machine's priced value suffers from making room for the others.
     """
-    result = solution_of(subject)._result
+    result = result_of(solution_of(subject))
     rule, problem = Dispatcher(result), result.problem
     if period not in range(1, problem.stages + 1):
         raise InputError([Fault("period", f"give one from 1 to {problem.stages}", period)])
-    sheet = read_state_table(states, encoding)
+    sheet = read_state_table(states, problem, encoding)
     members = [(n, member) for n, block in enumerate(problem.blocks) for member in block.members]
     parts = list(by_machine(sheet, [member.name for _, member in members]))
     for part, (_, member) in zip(parts, members, strict=True):
@@ -86,9 +83,9 @@ def dispatch(
             name | mdp.state_columns(state) | mdp.action_columns(action) | {"given_up": regret}
         )
     for own, part in zip(columns, parts, strict=True):
-        own["row"] = part.rows
+        own["_row"] = part.rows
     table = tables.frame(columns, last=("given_up",))
-    return table.sort_values("row").drop(columns="row").reset_index(drop=True)
+    return table.sort_values("_row").drop(columns="_row").reset_index(drop=True)
 
 
 class Dispatcher:
@@ -102,7 +99,7 @@ class Dispatcher:
             raise InputError("dispatch needs the shadow prices of a plain solve of the model")
         self._result, self._multipliers, self._duals = result, result.multipliers, result.duals
         self.limits: dict[int, list[tuple[int, SideRow]]] = {t: [] for t in range(problem.stages)}
-        determined = [vocabulary_of(block.members[0].model).determined for block in problem.blocks]
+        determined = [vocabulary_of(block.model).determined for block in problem.blocks]
         for number, row in enumerate(problem.rows):
             constraint, measure = row.constraint, row.constraint.stated.measure
             counted = [
@@ -120,26 +117,17 @@ class Dispatcher:
                 "there is no per-period limit to keep: the fleet needs a finite horizon, and a "
                 "constraint with each_period = true and a max on a quantity that the action fixes"
             )
-        self._chooser = cache(self._process_with_options)
-
-    def _process_with_options(self, number: int) -> Mdp:
-        """A limit on batches or inspections has to choose among those too."""
-        mdp = self._result.problem.blocks[number].mdp
-        measures = {r.constraint.stated.measure for own in self.limits.values() for _, r in own}
-        if (
-            isinstance(mdp, ProductionMdp)
-            and not mdp.listed
-            and not measures <= {*FIXED_BY_MAINTENANCE}
-        ):
-            return ProductionMdp(mdp.model, "units_inspected" in measures, listed=True)
-        return mdp
+        measures = frozenset(
+            row.constraint.stated.measure for rows in self.limits.values() for _, row in rows
+        )
+        self._mdps = [block.mdp.choosing_on(measures) for block in problem.blocks]
 
     def options(self, number: int, t: int, state: Ints) -> _Options:
-        block, mdp = self._result.problem.blocks[number], self._chooser(number)
+        block, mdp = self._result.problem.blocks[number], self._mdps[number]
         multipliers = self._multipliers.copy()
         multipliers[[row for row, _ in self.limits[t]]] = 0  # these are kept, and need no price
-        following = mdp.following(self._duals[number], t)
-        values, actions = option_values(mdp, t, following[None], block.prices(multipliers).at(t))
+        next_values = mdp.values_after(self._duals[number], t)
+        values, actions = mdp.option_values(t, next_values[None], block.prices(multipliers).at(t))
         distinct, place = np.unique(state, return_inverse=True)
         of_state = mdp.options(t).state
         wanted = np.flatnonzero(np.isin(of_state, distinct))
@@ -156,7 +144,7 @@ class Dispatcher:
     def assign(self, t: int, options: _Options) -> Ints:
         """Return which option each machine takes."""
         limits = np.array([row.bound for _, row in self.limits[t]])
-        limits += 1e-12 * np.abs(limits)
+        limits += ROUNDING * np.abs(limits)
         chosen = np.zeros(len(options.regret), np.intp)
         if (options.usage[:, 0].sum(axis=0) <= limits).all():
             return chosen
@@ -181,7 +169,7 @@ class Dispatcher:
             )
             x = Highs(Arrays(*arrays), warm=True).solve().x
             if (
-                np.abs(x - x.round()) > 1e-9
+                np.abs(x - x.round()) > INTEGRALITY
             ).any():  # a limit on a count gives whole numbers already
                 x = Highs(Arrays(*arrays, integer=ones > 0)).solve().x
         except InfeasibleError:

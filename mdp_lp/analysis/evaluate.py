@@ -15,20 +15,20 @@ import pandas as pd
 
 from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
-from mdp_lp.dp.backup import action_values
 from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.dp.induction import Optimum, optima
 from mdp_lp.errors import Fault, InfeasibleError, InputError
 from mdp_lp.files.policy_table import read_rules, read_state_table
-from mdp_lp.mdp.base import NO_ACTION
-from mdp_lp.mdp.policy import Policy
+from mdp_lp.kinds.properties import regret_allowed
+from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block, Problem, constraints_of
 from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.result import Result
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.spreadsheet.sheet import Source
+from mdp_lp.tolerances import EXCESS, ROUNDING, SAME_GAIN
 
 _MOST_CELLS = 1_000
 _ALMOST_SURE = 1 - 2**-53
@@ -64,7 +64,7 @@ def evaluate(
     `period` and `probability` may be left out, and so may states that the policy never reaches.
     """
     problem = unbarred_problem(model)
-    sheet = read_state_table(policy, encoding)
+    sheet = read_state_table(policy, problem, encoding)
     rules = read_rules(sheet, problem)
     try:
         best = solution_of(model, progress)
@@ -91,7 +91,7 @@ def evaluate(
         raise InputError(faults, sheet.source)
 
     if best is not None and any(
-        s.constraint.confidence == 1 for s in best._result.problem.constraints
+        s.constraint.confidence == 1 for s in result_of(best).problem.constraints
     ):
         strict = Problem(model, merge=False)  # an action is no mistake if a cap bars the better one
         priced = optima(strict, _multipliers(strict, best), UNLIMITED)
@@ -107,8 +107,8 @@ def evaluate(
         None if best is None else best.objective,
         None
         if best is None
-        else (result.cost - best._result.cost)
-        * (not np.isclose(result.cost, best._result.cost, 1e-12, 0))
+        else (result.cost - result_of(best).cost)
+        * (not np.isclose(result.cost, result_of(best).cost, ROUNDING, 0))
         + 0.0,
         bool(constraints["kept"].all()),
         len(cells),
@@ -139,7 +139,7 @@ def constraint_use(result: Result) -> pd.DataFrame:
     )
     problem, sure = result.problem, table["confidence"] == _ALMOST_SURE
     kept = [
-        all(result.excess[n] <= 1e-7 for n, _ in problem.rows_of(constraint))
+        all(result.excess[n] <= EXCESS for n, _ in problem.rows_of(constraint))
         for constraint in problem.side_constraints
     ]
     table.loc[sure, "confidence"] = 1.0
@@ -149,8 +149,8 @@ def constraint_use(result: Result) -> pd.DataFrame:
 def _multipliers(problem: Problem, best: Solution | None) -> Floats:
     """Carry the optimum's multipliers over to a problem whose rows may be numbered otherwise."""
     found = {}
-    if best is not None and (own := best._result.multipliers) is not None:
-        solved = best._result.problem
+    if best is not None and (own := result_of(best).multipliers) is not None:
+        solved = result_of(best).problem
         for row, multiplier in zip(solved.rows, own, strict=True):
             for name, share in tables.reported_names(solved, row.constraint):
                 found[name, row.constraint.period, row.side] = share * multiplier
@@ -186,11 +186,11 @@ def _mistakes(
     for pairs, _, occupancy in evaluate_policy(mdp, policy):
         t, state = pairs.t, pairs.state
         least = values[t][state] + gain[state]
-        regret = action_values(pairs, mdp.following(values, t), prices.at(t)) - least
+        regret = pairs.action_values(mdp.values_after(values, t), prices.at(t)) - least
         if np.ptp(gain):  # a step towards a worse gain costs that much in every period after it
             drift = pairs.expect(gain) - gain[state]
-            regret = np.where(drift > 1e-9 * np.ptp(gain), drift, regret)
-        wrong = given[t, state] & (regret > 1e-9 * (np.abs(least) + np.abs(least).mean()))
+            regret = np.where(drift > SAME_GAIN * np.ptp(gain), drift, regret)
+        wrong = given[t, state] & (regret > regret_allowed(least))
         # A step towards breaking a sure cap has no regret to give, and shows under `feasible`.
         wrong &= best.actions[t, state] != NO_ACTION
         if t + 1 < mdp.stages and (barred := best.actions[t + 1] == NO_ACTION).any():

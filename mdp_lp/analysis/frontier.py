@@ -16,17 +16,16 @@ import pandas as pd
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InfeasibleError, InputError, suggest
 from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
-from mdp_lp.lp.decomposition.loop import Decomposition
+from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
 from mdp_lp.lp.decomposition.pricing import Column
-from mdp_lp.lp.editable import finish
 from mdp_lp.mdp.problem import Problem, constraints_of
+from mdp_lp.methods import explaining_failure
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.result import Result
+from mdp_lp.tolerances import COARSE_FRONTIER, EXACT_FRONTIER, GAP, ROUNDING
 
-_EXACT = 1e-11
 _EXACT_STATES = 2_000
-_COARSE = 1e-5
 _SAMPLES = 33
 
 
@@ -48,7 +47,7 @@ class Frontier:
 
     @property
     def exact(self) -> bool:
-        return self.tolerance is not None and self.tolerance <= _EXACT
+        return self.tolerance is not None and self.tolerance <= EXACT_FRONTIER
 
     def summary(self) -> dict[str, Any]:
         keys = ("constraint", "side", "measure", "exact", "tolerance")
@@ -81,11 +80,13 @@ def frontier(
         raise InputError(f"the tolerance is {tolerance}: give a relative error, such as 1e-5")
     control = Control(progress=progress)
     curve = _Curve(model, *_chosen(model, constraint, side), control)
-    own = curve.bound.scoped.constraint
+    stated = curve.bound.scoped.constraint
     if tolerance is None:
-        tolerance = _EXACT if curve.period_states <= _EXACT_STATES else _COARSE
-    tolerance = max(tolerance, _EXACT if curve.period_states <= 20_000 else 2e-7)
-    is_linear = not own.is_ratio or (own.measure == "fill_rate" and not own.where)
+        tolerance = EXACT_FRONTIER if curve.period_states <= _EXACT_STATES else COARSE_FRONTIER
+    tolerance = max(
+        tolerance, EXACT_FRONTIER if curve.period_states <= POLISHED_STATES else 2 * GAP
+    )
+    is_linear = not stated.is_ratio or (stated.measure == "fill_rate" and not stated.where)
     points = curve.traced(tolerance) if is_linear else curve.sampled()
 
     x, cost, slope = map(np.array, zip(*points, strict=True))
@@ -101,7 +102,7 @@ def frontier(
     return Frontier(
         constraint,
         curve.bound.side,
-        own.measure_name,
+        stated.measure_name,
         current,
         table,
         tolerance if is_linear else None,
@@ -136,10 +137,10 @@ class _Curve:
         self._pool: list[Column] = []
         self._solved = 0
 
-        def without_it() -> Result:
-            return Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
-
-        free = finish(model, "decomposition", control, without_it)._result
+        with explaining_failure(model, "decomposition", control):
+            free = Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
+        if free.status == "interrupted":
+            raise KeyboardInterrupt
         problem = self._problem(bound)
         self.sign, self.period_states = problem.sign, problem.period_states
         measured = Result(problem, free.policies)
@@ -175,7 +176,7 @@ class _Curve:
             except InfeasibleError:
                 pass
         level = float(Diagnosis(self._model, Control()).tightest(bound, self._others))
-        noise = 1e-12 * max(abs(self._loose.x), abs(float(self.bound.level)))
+        noise = ROUNDING * max(abs(self._loose.x), abs(float(self.bound.level)))
         return self._at(self.sense * level if abs(level) > noise else 0.0)
 
     def sampled(self) -> list[_Point]:
@@ -200,7 +201,7 @@ class _Curve:
                     continue
             done.append(ahead.pop())
 
-        corners, noise = [done[0]], _EXACT * size
+        corners, noise = [done[0]], EXACT_FRONTIER * size
         for point in done[1:]:
             if point.x <= corners[-1].x or corners[-1].cost - self._loose.cost <= noise:
                 continue

@@ -13,10 +13,11 @@ import pandas as pd
 
 from mdp_lp.arrays import Ints
 from mdp_lp.errors import InfeasibleError, InputError, LimitError, MdpLpError, Notice
-from mdp_lp.mdp.base import NO_ACTION, Mdp
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.methods import fastest_method, solve
 from mdp_lp.model.base import Model
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.results.tables import reported_names
 
 LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
@@ -36,7 +37,7 @@ def run(model: Model, changes: Mapping[str, Any], time_limit: float | None = Non
         with warnings.catch_warnings(action="ignore", category=Notice):
             changed = model.with_changes(changes)
         solution = solve(changed, fastest_method(changed), time_limit=time_limit)
-        result = solution._result
+        result = result_of(solution)
         choices = {m.name: (b.mdp, p.actions) for b, p in result for m in b.members}
         return Outcome(_row(solution), choices)
     except Exception as error:
@@ -54,7 +55,7 @@ def compared_row(
 
 
 def _row(solution: Solution) -> dict[str, Any]:
-    result = solution._result
+    result = result_of(solution)
     row: dict[str, Any] = {"status": solution.status, "objective": solution.objective}
     own = (*row, *LAST_COLUMNS, "horizon", "discount")  # a table's measures can have any name
     row |= {"total." * (name in own) + name: total for name, total in solution.totals.items()}
@@ -72,7 +73,7 @@ def _row(solution: Solution) -> dict[str, Any]:
             digest.update(np.array([rule.state, rule.action], np.int64).tobytes())
         for column in block.mdp.action_columns(actions.ravel().clip(0), named=False).values():
             digest.update(
-                "\0".join(column).encode() if column.dtype == object else column.tobytes()
+                "\0".join(map(str, column)).encode() if column.dtype == object else column.tobytes()
             )
     return row | {"policy": digest.hexdigest()[:16]}
 

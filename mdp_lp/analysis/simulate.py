@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,14 @@ from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, period_count, sample
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TAIL = 0.05
+_ONLY_MEANS = (
+    "a model's `period` gives only expected amounts, so a run counts those for the states that it "
+    "draws. The mean is right, and the spread leaves out the chance within a period"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Simulation:
     periods: int
     constraints: pd.DataFrame
     runs: pd.DataFrame
+    notices: list[str] = field(default_factory=list)
 
     def summary(self) -> dict[str, Any]:
         brief = {"constraints": self.constraints.to_dict("records"), "runs": len(self.runs)}
@@ -70,7 +75,7 @@ def simulate(
     if seed < 0 or periods < 1:
         raise InputError("the seed must be 0 or more, and the periods 1 or more")
     solution, control = solution_of(subject, progress), Control(progress=progress)
-    result = solution._result
+    result = result_of(solution)
     problem = result.problem
     periods = period_count(problem.blocks[0].mdp, periods)
     moves = periods * sum(block.count for block in problem.blocks)
@@ -113,6 +118,7 @@ def simulate(
         pd.DataFrame(
             {"objective": objective} | {f"total.{name}": own for name, own in sums.items()}
         ),
+        [_ONLY_MEANS] * any(not block.model._has_arrays for block in problem.blocks),
     )
 
 

@@ -95,7 +95,7 @@ def crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
     try:
         model.with_changes(scenarios[0])
     except InputError as error:  # a wrong value is one scenario's fault, and a wrong key everyone's
-        if unknown := [fault for fault in error.faults if fault.remedy.startswith("unknown key")]:
+        if unknown := [fault for fault in error.faults if fault.unknown_key]:
             raise InputError(unknown) from None
     return scenarios
 

@@ -11,18 +11,21 @@ import pandas as pd
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control, Progress
-from mdp_lp.dp import evaluation, plain
-from mdp_lp.dp.backup import action_values
-from mdp_lp.dp.induction import Optimum, gain_keeping, optima, optimal_policy, proved_bound
+from mdp_lp.dp import evaluation
+from mdp_lp.dp.induction import Optimum, optima, optimal_policy, proved_bound
+from mdp_lp.dp.policy_iteration import gain_keeping
 from mdp_lp.errors import InputError
-from mdp_lp.lp.editable import finish, problem_of
-from mdp_lp.mdp.base import COST, NO_ACTION, Breach, Mdp, Quantity
+from mdp_lp.mdp.base import COST, Breach, Mdp, Quantity
+from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.problem import Problem
-from mdp_lp.methods import lp_plan, lp_work, solve
+from mdp_lp.methods import lp_work, problem_of, solve, solve_problem
 from mdp_lp.model.base import Model
+from mdp_lp.model.labels import flat
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.result import EXCESS, GAP, Result
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.result import Result
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.textbook.induction import backward_induction
+from mdp_lp.tolerances import EXCESS, GAP
 
 TOLERANCE = 1e-8
 # A cold LP of this much work takes some seconds, and so does plain induction over these actions.
@@ -72,7 +75,7 @@ def verify(subject: Model | Solution, progress: Progress | None = None) -> Verif
     solution = (
         subject if isinstance(subject, Solution) else _solved_unaided(subject, control, progress)
     )
-    result = solution._result
+    result = result_of(solution)
     if result.edited:
         raise InputError(
             "rows added in Pyomo are known only to the LP, so no induction can check them"
@@ -100,11 +103,11 @@ def _solved_unaided(model: Model, control: Control, progress: Progress | None) -
     problem = problem_of(model, control, "lp")
     if lp_work(problem) > _UNAIDED_LP:
         return solve(model, progress=progress)
-    return finish(model, "lp", control, lambda: lp_plan(problem, control, warm_start=False))
+    return solve_problem(problem, "lp", control, warm_start=False)
 
 
 def _is_small(problem: Problem) -> bool:
-    return Problem(problem.model, every_k=True).size().columns <= _PLAIN_ACTIONS
+    return Problem(problem.model, every_action=True).size().columns <= _PLAIN_ACTIONS
 
 
 def _compare(
@@ -146,7 +149,12 @@ def _cost_checks(result: Result, followed: Result, optimal: float | None) -> Ite
 def _by_plain_induction(result: Result, followed: Result) -> Iterator[Check]:
     objective, checks = 0.0, []
     for number, (block, policy) in enumerate(result):
-        mdp, q = block.mdp, plain.action_values(block.members[0].model)
+        mdp, sign = block.mdp, -1 if block.mdp.maximises else 1
+        q = {
+            (t, *flat(state)): {flat(action): sign * value for action, value in values.items()}
+            for t, by_state in backward_induction(block.model).action_values.items()
+            for state, values in by_state.items()
+        }
         best, chosen = np.zeros((2, mdp.stages, mdp.state_count))
         for t in range(mdp.stages):
             state, action, probability = policy.rule(t)
@@ -198,7 +206,7 @@ def _one_step(mdp: Mdp, best: Optimum, values: Floats, actions: Any) -> tuple[Fl
     """Return each state's least action value, and that of its chosen action."""
     assert best.gain is not None
     pairs = mdp.all_pairs(0)
-    q = gain_keeping(pairs, best.gain, action_values(pairs, values, [(COST, 1.0)]))
+    q = gain_keeping(pairs, best.gain, pairs.action_values(values, [(COST, 1.0)]))
     return pairs.groups.minimum(q), q[pairs.action == actions[pairs.state]]
 
 
@@ -231,9 +239,9 @@ def _certificate(result: Result, followed: Result, control: Control) -> Iterator
         yield _compare("reported bound", result.bound, bound, floor=1e-3 * result.magnitude)
     for number, ((block, policy), best) in enumerate(zip(result, proofs, strict=True)):
         assert best.values is not None
-        if result.flow_prices is not None and best.gain is None:
+        if result.lp is not None and best.gain is None:
             yield _by_state(
-                result, number, "dual at every state", result.flow_prices[number], best.values
+                result, number, "dual at every state", result.lp.flow_prices[number], best.values
             )
         if not problem.rows:
             values = evaluation.cost_to_go(block.mdp, policy)[0] * (policy.actions != NO_ACTION)

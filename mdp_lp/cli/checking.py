@@ -50,6 +50,7 @@ def evaluate(
 ) -> None:
     """Cost a policy exactly, beside simpler ways to plan."""
     with common.reporting(as_json):
+        from mdp_lp.analysis.compare import is_compared
         from mdp_lp.display.analysis_view import comparison_parts, evaluation_parts
         from mdp_lp.display.terminal import progress_line
 
@@ -61,7 +62,7 @@ def evaluate(
                 summary, parts = result.summary(), [evaluation_parts(result)]
                 for notice in result.notices:
                     common.tell(f"Notice: {notice}")
-            if policy is None or loaded.kind == "production":
+            if policy is None or is_compared(loaded):
                 summary["comparisons"] = mdp_lp.compare(loaded)
                 parts.append(comparison_parts(summary["comparisons"]))
         common.emit(as_json, lambda: summary, itertools.chain(*parts))

@@ -86,9 +86,10 @@ def solve(
 
 
 def _pricing_workers(model: mdp_lp.Model, jobs: int | None, scheduler: str | None) -> Any:
+    from mdp_lp.model.fleet import members_of
     from mdp_lp.workers import core_count, workers
 
-    machines = len(model.machines) if isinstance(model, mdp_lp.FleetModel) else 1
+    machines = len(members_of(model))
     if jobs is None:
         jobs = core_count() if machines >= _MACHINES_WORTH_A_POOL else 1
     return (

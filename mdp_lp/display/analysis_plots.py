@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.display.canvas import COLOURS, canvas, label, literal
-from mdp_lp.display.document import spelt, words
 from mdp_lp.errors import InputError, suggest
+from mdp_lp.wording import spelt, words
 
 
 def frontier(result: Frontier) -> Figure:

@@ -10,21 +10,11 @@ from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
 from mdp_lp.analysis.verify import Verification
-from mdp_lp.display.document import (
-    Bullets,
-    Heading,
-    Paragraph,
-    Parts,
-    Table,
-    percent,
-    spelt,
-    table,
-    words,
-)
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, table
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.fitting.fit import Fit
-from mdp_lp.kinds.production.rules import counted
 from mdp_lp.paper.reproduce import Reproduction
+from mdp_lp.wording import counted, percent, spelt, words
 
 _JSON = "--json gives them all"
 _FIT_TITLES = {
@@ -101,6 +91,7 @@ def simulation_parts(result: Simulation) -> Parts:
             "run, and other constraints only through their prices: where one is over on average, "
             "the mean can pass the bound."
         )
+    yield from (Paragraph(f"Note: {notice}.", "note") for notice in result.notices)
     figures = {"std": result.std, **result.quantiles, "CVaR: mean of the worst 5%": result.cvar}
     yield from table(pd.DataFrame([figures]))
     if len(rows := result.constraints):
@@ -153,7 +144,7 @@ def evaluation_parts(result: Evaluation) -> Parts:
 
 
 def comparison_parts(plans: pd.DataFrame) -> Parts:
-    yield Heading("What planning maintenance and production together saves")
+    yield Heading(plans.attrs["title"])
     yield from table(plans if not plans["feasible"].all() else plans.drop(columns="feasible"))
 
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
+
+from mdp_lp.wording import spelt, words
 
 
 class Heading(NamedTuple):
@@ -55,26 +54,6 @@ class Picture(NamedTuple):
 
 Part = Heading | Paragraph | Bullets | Table | Picture
 Parts = Iterator[Part]
-
-
-def spelt(value: Any, digits: int = 6) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, numbers.Integral):
-        return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
-    if isinstance(value, float) and not math.isnan(value):
-        if 10 ** (digits - 1) <= abs(value) < 1e15:
-            return f"{value:,.0f}"
-        return f"{value + 0.0:,.{digits}g}"
-    return "" if value is None or pd.isna(value) else str(value)
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
-
-
-def words(name: str) -> str:
-    return name.replace("_", " ")
 
 
 def table(frame: pd.DataFrame, title: str = "", most: int = 30, rest: str = "") -> Parts:

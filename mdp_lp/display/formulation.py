@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from mdp_lp.display.document import Paragraph, Parts, spelt
+from mdp_lp.display.document import Paragraph, Parts
 from mdp_lp.display.solution_view import model_parts
-from mdp_lp.kinds.production.model import ProductionModel
-from mdp_lp.mdp.problem import Problem, SideConstraint
+from mdp_lp.kinds import kind_of
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.mdp.side import SideConstraint
+from mdp_lp.wording import spelt
 
 _MOST_LINES = 16
 
 
 def formulation_parts(problem: Problem) -> Parts:
-    model, size = problem.model, Problem(problem.model, every_k=True).size()
+    model, size = problem.model, Problem(problem.model, every_action=True).size()
     yield from model_parts(model)
     t = "" if problem.stationary else "t, "
     x, noun = f"x[{t}s, u]", "cost" if problem.sign > 0 else "reward"
@@ -56,13 +56,9 @@ def formulation_parts(problem: Problem) -> Parts:
     yield Paragraph(
         "\n".join(f"{name:{width}}  {text}" for name, text in [*rows, ("", "x ≥ 0")]), "code"
     )
-    if isinstance(model, ProductionModel):
-        yield Paragraph(
-            "The state is the stock i and condition j. The action is the maintenance a, the "
-            "batch b "
-            "and the units inspected k. With p the defect rate after maintenance and d the demand:"
-        )
-        yield Paragraph(_period_cost(model), "code")
+    if formulas := kind_of(model).formulas():
+        yield Paragraph(formulas[0])
+        yield Paragraph(formulas[1], "code")
 
 
 def _inequality(constraint: SideConstraint) -> str:
@@ -84,21 +80,3 @@ def _inequality(constraint: SideConstraint) -> str:
     if stated.confidence:
         text = f"P({text}) ≥ {spelt(stated.confidence)}"
     return text + f"   over {', '.join(counted)}" * bool(counted)
-
-
-def _period_cost(model: ProductionModel) -> str:
-    def c(cost: Any, symbol: str) -> str:
-        return f"{symbol}(t)" if isinstance(cost, tuple) else spelt(cost)
-
-    quality, stock, production = model.quality, model.inventory, model.production
-    alpha, beta = spelt(quality.false_reject_rate), spelt(quality.miss_rate)
-    return (
-        f"cost = c_a + {c(production.setup_cost, 'c_b')}·[b > 0] + "
-        f"{c(production.unit_cost, 'c_u')}·b\n"
-        f"     + {c(quality.inspection_cost, 'c_q')}·k + {c(quality.repair_cost, 'c_r')}·k·p·(1 − "
-        f"{beta})"
-        f" + {c(quality.false_reject_cost, 'c_rf')}·k·(1 − p)·{alpha}"
-        f" + {c(quality.defect_cost, 'c_d')}·p·(b − k + {beta}·k)\n"
-        f"     + {c(stock.holding_cost, 'c_h')}·E[i + b − d]⁺ + "
-        f"{c(stock.shortage_cost, 'c_π')}·E[d − i − b]⁺"
-    )

@@ -1,61 +1,66 @@
-"""A policy for people: the paper's grids when it is small, and a few sentences when it is large."""
+"""A policy for people: grids where the state has several fields, and otherwise words or a list."""
 
 from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mdp_lp.arrays import Ints
-from mdp_lp.display.document import Bullets, Paragraph, Parts, Table, percent, spelt, table
+from mdp_lp.display.document import Bullets, Paragraph, Parts, Table, table
+from mdp_lp.display.grid import StateGrid, spread
 from mdp_lp.dp.evaluation import evaluate_policy
-from mdp_lp.kinds.production.arrays import ProductionMdp
-from mdp_lp.kinds.production.rules import counted, equal_periods, rules
-from mdp_lp.mdp.base import NO_ACTION, Mdp
-from mdp_lp.mdp.capped import CappedMdp
-from mdp_lp.mdp.policy import Policy
+from mdp_lp.kinds import Kind, kind_of
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import NO_ACTION, Policy
+from mdp_lp.mdp.problem import Block
+from mdp_lp.wording import counted, percent, spelt, words
 
 WHOLE = "--out DIR writes it all"
+_RANDOMISES = "* This state randomises, as listed below; its likeliest action is shown."
+_GOES_ON = f"The policy goes on with other rules: {WHOLE}."
 _MOST_GRIDS = 8
 _MOST_RULES = 12
+_MOST_ROWS, _MOST_COLUMNS, _MOST_ROWS_IN_ALL, _WIDTH = 48, 16, 170, 100
 
 
-def policy_parts(mdp: Mdp, policy: Policy) -> Parts:
-    base = mdp.uncapped
-    if not isinstance(base, ProductionMdp):
-        yield from _table_policy(mdp, policy)
+class _View(NamedTuple):
+    """A decision rule over the plain states."""
+
+    title: str
+    actions: Ints
+    randomising: Ints
+
+
+def policy_parts(block: Block, policy: Policy) -> Parts:
+    mdp, kind, grid = block.mdp, kind_of(block.model), StateGrid.of(block.mdp)
+    if grid is None:
+        yield from _list_parts(mdp, policy)
         return
-    as_grids = base.levels <= 21 and base.conditions <= 5
-    if isinstance(mdp, CappedMdp) and mdp.meters:
+    in_words = kind.prefers_rules(*grid.shape)
+    most = 1 if in_words else min(_MOST_GRIDS, _MOST_ROWS_IN_ALL // min(grid.shape[0], _MOST_ROWS))
+    if mdp.amounts_used(mdp.levels(0)):
         yield Paragraph(
             "The action also depends on how much of each cap has been used so far.", "note"
         )
-        views = _views_by_amount(mdp, policy, _MOST_GRIDS + 1 if as_grids else 2)
+        views = _views_by_amount(mdp, policy, most + 1)
     else:
         views = [
-            (
-                _periods(mdp, periods),
+            _View(
+                "Every period" if mdp.stationary else counted("Period", periods),
                 policy.actions[periods[0] - 1],
-                _mixed(policy, periods[0] - 1),
+                policy.randomising(periods[0] - 1),
             )
-            for periods in equal_periods(policy)
+            for periods in policy.equal_periods()
         ]
-    shown = views[: _MOST_GRIDS if as_grids else 1]
-    if as_grids:
-        yield Paragraph(
-            "Rows are the stock, and columns the machine's condition (0 is new).", "note"
-        )
-    for title, actions, mixed in shown:
-        if as_grids:
-            yield Table(_grid(base, actions, mixed), title)
-        else:
-            yield Paragraph(f"{title}:")
-            yield from rule_parts(rules(base, actions))
-    if as_grids and any(len(mixed) for *_, mixed in shown):
-        yield Paragraph(
-            "* This state randomises, as listed below; its likeliest action is shown.", "note"
-        )
-    if len(views) > len(shown):
-        yield Paragraph(f"The policy goes on with other rules: {WHOLE}.", "note")
+    if in_words:
+        yield Paragraph(f"{views[0].title}:")
+        yield from rule_parts(kind.rules(mdp.uncapped, views[0].actions))
+    else:
+        yield from _grid_parts(kind, mdp.uncapped, grid, views[:most])
+    if len(views) > most:
+        yield Paragraph(_GOES_ON, "note")
 
 
 def rule_parts(sentences: list[str]) -> Parts:
@@ -65,76 +70,90 @@ def rule_parts(sentences: list[str]) -> Parts:
     )
 
 
-def _periods(mdp: Mdp, periods: list[int]) -> str:
-    return "Every period" if mdp.stationary else counted("Period", periods)
+def randomised_parts(rows: pd.DataFrame) -> Parts:
+    yield Paragraph("In these states, draw the action by lot with the chance shown.", "note")
+    shown = rows.drop(columns="occupancy").rename(columns={"probability": "chance"})
+    yield from table(shown.assign(chance=shown["chance"].map(percent)), most=16, rest=WHOLE)
 
 
-def _mixed(policy: Policy, t: int) -> Ints:
-    return policy.mixed[t].state if t in policy.mixed else np.zeros(0, int)
-
-
-def _views_by_amount(mdp: CappedMdp, policy: Policy, most: int) -> list[tuple[str, Ints, Ints]]:
+def _views_by_amount(mdp: Mdp, policy: Policy, most: int) -> list[_View]:
     """Return a view for each period and set of amounts used that the policy reaches."""
     views = []
     for pairs, _, occupancy in evaluate_policy(mdp, policy):
-        t, count = pairs.t, mdp.level_count
-        alike: dict[bytes, list[int]] = {}
-        for level in np.unique(pairs.state[occupancy > 0] % count).tolist():
-            mixing = level if (_mixed(policy, t) % count == level).any() else -1
-            alike.setdefault(
-                np.append(policy.actions[t, level::count], mixing).tobytes(), []
-            ).append(level)
+        actions = policy.actions[pairs.t]
+        randomising, mixed_level = mdp.split(policy.randomising(pairs.t))
+        alike: dict[tuple[bytes, int], list[int]] = {}
+        for level in np.unique(mdp.split(pairs.state[occupancy > 0])[1]).tolist():
+            key = actions[mdp.at_level(level)].tobytes(), level if level in mixed_level else -1
+            alike.setdefault(key, []).append(level)
         for levels in alike.values():
-            columns = mdp.state_columns(np.array(levels))
-            amounts = zip(*(columns[f"{name}_used"] for name in mdp.meters), strict=True)
-            used = "; ".join(
-                " and ".join("over" if np.isinf(a) else spelt(a) for a in own) for own in amounts
+            used = mdp.amounts_used(np.array(levels))
+            amounts = "; ".join(
+                " and ".join("over" if np.isinf(amount) else spelt(amount) for amount in together)
+                for together in zip(*used.values(), strict=True)
             )
-            mixed = _mixed(policy, t)
-            title = f"Period {t + 1}, {' and '.join(mdp.meters)} used: {used}"
-            views.append(
-                (
-                    title,
-                    policy.actions[t, levels[0] :: count],
-                    mixed[mixed % count == levels[0]] // count,
-                )
-            )
+            title = f"Period {pairs.t + 1}, {' and '.join(used)} used: {amounts}"
+            here = randomising[mixed_level == levels[0]]
+            views.append(_View(title, actions[mdp.at_level(levels[0])], here))
         if len(views) >= most:
             break
     return views
 
 
-def _grid(mdp: ProductionMdp, actions: Ints, mixed: Ints) -> pd.DataFrame:
-    columns = {("stock", ""): np.arange(mdp.levels).astype(str).astype(object)}
-    for name, column in mdp.action_columns(np.maximum(actions, 0)).items():
-        cells = np.where(actions == NO_ACTION, "-", column.astype(str)).astype(object)
-        cells[np.unique(mixed)] += "*"
-        columns |= {(name, str(j)): own for j, own in enumerate(cells.reshape(mdp.levels, -1).T)}
-    return pd.DataFrame(columns)
-
-
-def _table_policy(mdp: Mdp, policy: Policy) -> Parts:
-    groups = equal_periods(policy)
-    shown = groups[:5]
-    state = np.flatnonzero((policy.actions[[own[0] - 1 for own in shown]] != NO_ACTION).any(axis=0))
-    columns = mdp.state_columns(state)
-    for periods in shown:
-        actions = policy.actions[periods[0] - 1, state]
-        labels = np.where(
-            actions == NO_ACTION, "", mdp.action_columns(np.maximum(actions, 0))["action"]
+def _grid_parts(kind: Kind, mdp: Mdp, grid: StateGrid, views: list[_View]) -> Parts:
+    rows, columns = spread(grid.shape[0], _MOST_ROWS), spread(grid.shape[1], _MOST_COLUMNS)
+    yield Paragraph(kind.grid_note(list(grid.rows), grid.across), "note")
+    if (len(rows), len(columns)) != grid.shape:
+        yield Paragraph(
+            f"Shown are {len(rows)} of {grid.shape[0]:,} rows and {len(columns)} of "
+            f"{grid.shape[1]:,} columns, evenly spaced: {WHOLE}.",
+            "note",
         )
-        labels[np.isin(state, _mixed(policy, periods[0] - 1))] += " *"
-        columns["action" if mdp.stationary else counted("period", periods)] = labels
+    side = {(kind.field_name(key), ""): _texts(labels[rows]) for key, labels in grid.rows.items()}
+    headings = _texts(grid.columns[columns])
+    for title, actions, randomising in views:
+        tables: list[dict[tuple[str, str], Any]] = []
+        width = _WIDTH
+        for field, chosen in mdp.action_columns(np.maximum(actions, 0)).items():
+            cells = np.where(actions == NO_ACTION, "-", _texts(chosen))
+            cells[randomising] += "*"
+            shown = grid.arranged(cells, "")[np.ix_(rows, columns)].T
+            needed = sum(1 + max(map(len, [h, *c])) for h, c in zip(headings, shown, strict=True))
+            if (width := width + needed + 3) > _WIDTH:  # this field goes below the others
+                tables.append(dict(side))
+                width = needed + sum(len(name) + 3 for name, _ in side)
+            tables[-1] |= {(words(field), h): c for h, c in zip(headings, shown, strict=True)}
+        for number, cells_by_column in enumerate(tables):
+            yield Table(pd.DataFrame(cells_by_column), title + ", continued" * (number > 0))
+    if any(len(view.randomising) for view in views):
+        yield Paragraph(_RANDOMISES, "note")
+
+
+def _list_parts(mdp: Mdp, policy: Policy) -> Parts:
+    groups = policy.equal_periods()
+    shown = groups[:5]
+    firsts = [periods[0] - 1 for periods in shown]
+    state = np.flatnonzero((policy.actions[firsts] != NO_ACTION).any(axis=0))
+    columns = mdp.state_columns(state)
+    for t, periods in zip(firsts, shown, strict=True):
+        actions = policy.actions[t, state]
+        fields = mdp.action_columns(np.maximum(actions, 0))
+        joined = [", ".join(row) for row in zip(*map(_texts, fields.values()), strict=True)]
+        labels = np.where(actions == NO_ACTION, "", np.array(joined, object))
+        labels[np.isin(state, policy.randomising(t))] += " *"
+        columns[", ".join(fields) if mdp.stationary else counted("period", periods)] = labels
+    if list(fields) != ["action"] and not mdp.stationary:
+        yield Paragraph(f"Actions read: {', '.join(map(words, fields))}.", "note")
     yield from table(pd.DataFrame(columns), rest=WHOLE)
     if policy.mixed:
-        yield Paragraph(
-            "* This state randomises, as listed below; its likeliest action is shown.", "note"
-        )
+        yield Paragraph(_RANDOMISES, "note")
     if len(groups) > len(shown):
-        yield Paragraph(f"The policy goes on with other rules: {WHOLE}.", "note")
+        yield Paragraph(_GOES_ON, "note")
 
 
-def randomised_parts(rows: pd.DataFrame) -> Parts:
-    yield Paragraph("In these states, draw the action by lot with the chance shown.", "note")
-    shown = rows.drop(columns="occupancy").rename(columns={"probability": "chance"})
-    yield from table(shown.assign(chance=shown["chance"].map(percent)), most=16, rest=WHOLE)
+def _texts(labels: Any) -> Any:
+    return (
+        labels
+        if pd.api.types.infer_dtype(labels) == "string"
+        else np.array([*map(spelt, labels)], object)
+    )

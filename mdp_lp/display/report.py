@@ -5,30 +5,28 @@ from __future__ import annotations
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from mdp_lp import plots
-from mdp_lp.analysis.compare import compare
+from mdp_lp.analysis.compare import compare, is_compared
 from mdp_lp.analysis.frontier import frontier
 from mdp_lp.analysis.simulate import Simulation, simulate
 from mdp_lp.analysis.verify import Verification, verify
 from mdp_lp.control import Control, Progress
 from mdp_lp.display import analysis_view, solution_view
 from mdp_lp.display.canvas import png
-from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Picture, spelt
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Picture
 from mdp_lp.display.formulation import formulation_parts
 from mdp_lp.display.page import page_html
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.errors import InputError
 from mdp_lp.files.output import require_suffix, write_text
-from mdp_lp.kinds.production.arrays import ProductionMdp
-from mdp_lp.kinds.production.rules import rules
-from mdp_lp.mdp.base import Mdp
-from mdp_lp.mdp.capped import CappedMdp
+from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.policy import Policy
+from mdp_lp.mdp.problem import Block
 from mdp_lp.model.base import Model
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.wording import spelt
 
 # A frontier takes dozens of solves, so the page draws one only where they are quick.
 _FRONTIER_WORK = 60_000
@@ -45,7 +43,7 @@ def report(
     if out is not None:
         require_suffix(Path(out), ".html", ".htm")
     control = Control(progress=progress)
-    edited = isinstance(subject, Solution) and subject._result.edited
+    edited = isinstance(subject, Solution) and result_of(subject).edited
     verified = None if edited else verify(subject, progress)
     solution = subject if verified is None else verified.solution
     assert isinstance(solution, Solution)
@@ -57,7 +55,7 @@ def report(
         "Prices": _prices(solution),
         "Risk": _risk(simulated),
         "Verification": _verification(solution, verified),
-        "Formulation": formulation_parts(solution._result.problem),
+        "Formulation": formulation_parts(result_of(solution).problem),
     }
     html = page_html(title, sections)
     if out is not None:
@@ -72,7 +70,7 @@ def _picture(figure: Figure) -> Picture:
 def _recommendation(
     solution: Solution, simulated: Simulation, verified: Verification | None
 ) -> Parts:
-    result = solution._result
+    result = result_of(solution)
     if verified is not None and not verified.agrees:
         yield Paragraph(
             "This solution FAILED its check. Do not act on it: see Verification.", "lead"
@@ -83,8 +81,7 @@ def _recommendation(
         "lead",
     )
     for block, policy in list(result)[:3]:
-        name = block.members[0].name
-        yield from _first_steps(block.mdp, policy, f" for {name}" * bool(name))
+        yield from _first_steps(block, policy)
     low, high = (spelt(simulated.quantiles[key], 4) for key in ("5%", "95%"))
     facts = [
         *solution_view.constraint_sentences(solution),
@@ -96,26 +93,13 @@ def _recommendation(
     yield Bullets(facts + [f"Note: {notice}." for notice in solution.notices])
 
 
-def _first_steps(mdp: Mdp, policy: Policy, whose: str) -> Parts:
+def _first_steps(block: Block, policy: Policy) -> Parts:
+    mdp, name = block.mdp, block.members[0].name
     when = "In every period" if mdp.stationary else "In the first period"
     lot = " (some states draw lots: see Policy)" * (0 in policy.mixed)
-    yield Paragraph(f"{when}{whose}{lot}:")
-    base, actions = mdp, policy.actions[0]
-    if isinstance(mdp, CappedMdp):
-        base, actions = mdp.base, actions[mdp.levels(0)[0] :: mdp.level_count]
-    if isinstance(base, ProductionMdp):
-        yield from rule_parts(rules(base, np.maximum(actions, 0)))
-        return
-    state = np.flatnonzero(actions >= 0)
-    labels = base.state_columns(state)["state"]
-    chosen = base.action_columns(actions[state])["action"]
-    groups = {action: labels[chosen == action] for action in list(dict.fromkeys(chosen))[:50]}
-    yield from rule_parts(
-        [
-            f"{a}, in state{'s' * (len(own) > 1)} {', '.join(own[:8])}{', …' * (len(own) > 8)}"
-            for a, own in groups.items()
-        ]
-    )
+    yield Paragraph(f"{when}{f' for {name}' * bool(name)}{lot}:")
+    actions = policy.actions[0, mdp.at_level(mdp.levels(0)[0])]
+    yield from rule_parts(kind_of(block.model).rules(mdp.uncapped, actions))
 
 
 def _policy(solution: Solution) -> Parts:
@@ -127,14 +111,16 @@ def _policy(solution: Solution) -> Parts:
 
 
 def _prices(solution: Solution) -> Parts:
-    problem = solution._result.problem
+    problem = result_of(solution).problem
     yield from solution_view.constraint_parts(solution)
     if not problem.side_constraints:
         yield Paragraph("The model has no constraints, and so no shadow prices.")
     work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * len(
         problem.rows
     ) ** 2
-    quick = work <= _FRONTIER_WORK and solution.lp_objective is None and not solution._result.edited
+    quick = (
+        work <= _FRONTIER_WORK and solution.lp_objective is None and not result_of(solution).edited
+    )
     for name in list(solution.model.constraints)[:3] if quick else ():
         try:
             yield _picture(plots.frontier(frontier(solution.model, name)))
@@ -143,7 +129,7 @@ def _prices(solution: Solution) -> Parts:
     yield from solution_view.breakdown_parts(solution)
     if len(solution.breakdown) > 1:
         yield _picture(plots.breakdown(solution))
-    if solution.model.kind == "production":
+    if is_compared(solution.model):
         yield from analysis_view.comparison_parts(compare(solution))
 
 

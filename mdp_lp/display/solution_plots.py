@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,24 @@ from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Columns, Flags, Floats, Ints
 from mdp_lp.display.canvas import COLOURS, NOTHING, canvas, label, literal
-from mdp_lp.display.document import spelt, words
+from mdp_lp.display.grid import StateGrid, ranked, spread
 from mdp_lp.display.solution_view import figure_name
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
 from mdp_lp.errors import InputError, suggest
-from mdp_lp.kinds.production.arrays import ProductionMdp
-from mdp_lp.mdp.base import NO_ACTION
-from mdp_lp.mdp.capped import CappedMdp
-from mdp_lp.results.solution import Solution
+from mdp_lp.kinds import kind_of
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.wording import spelt, words
 
 
 class _Subject:
     """One machine of a solution. Under a cap, each period is seen at its likeliest amount used."""
 
     def __init__(self, solution: Solution, machine: str | None, period: int = 1) -> None:
-        result = solution._result
-        names = {member.name: (block, own) for block, own in result for member in block.members}
+        result = result_of(solution)
+        names = {m.name: (block, policy) for block, policy in result for m in block.members}
         name = next(iter(names)) if machine is None else machine
         if name not in names:
             remedy = (
@@ -38,149 +38,152 @@ class _Subject:
         if period not in range(1, result.problem.stages + 1):
             raise InputError(f"period = {period}: give one from 1 to {result.problem.stages}")
         block, self.policy = names[name]
-        self.mdp, self.t = block.mdp, period - 1
-        self.base = self.mdp.uncapped
+        self.mdp = mdp = block.mdp
+        self.t, self.sign = period - 1, result.problem.sign
+        self.kind, self.grid = kind_of(block.model), StateGrid.of(mdp)
+        plain_states = np.arange(mdp.uncapped.state_count)
+        self.fields = mdp.uncapped.state_columns(plain_states)
+
+        level = np.zeros(mdp.stages, np.intp)
+        for pairs, _, x in evaluate_policy(mdp, self.policy) if mdp.level_count > 1 else ():
+            level[pairs.t] = np.bincount(mdp.split(pairs.state)[1], x).argmax()
+        self.states = mdp.join(plain_states, level[:, None])
+        amounts = mdp.amounts_used(level[self.t :])
+        used = [f"{spelt(amount[0])} of {cap} used" for cap, amount in amounts.items()]
         self.of = f" of {name}" * bool(name)
-        self.when = "" if self.mdp.stationary else f" in period {period}"
-        self.capped = ""
-        self.states = np.arange(self.base.state_count)[None].repeat(self.mdp.stages, axis=0)
-        if isinstance(self.mdp, CappedMdp):
-            count = self.mdp.level_count
-            level = [
-                np.bincount(m.state % count, x).argmax()
-                for m, _, x in evaluate_policy(self.mdp, self.policy)
-            ]
-            self.states = self.states * count + np.array(level)[:, None]
-            columns = self.mdp.state_columns(self.states[self.t, :1])
-            used = [f"{spelt(columns[f'{n}_used'][0])} of {n} used" for n in self.mdp.meters]
-            self.when += f", with {' and '.join(used)}" * bool(used)
-            self.capped = ", at each period's likeliest amount used" * bool(used)
+        self.when = "" if mdp.stationary else f" in period {period}"
+        self.when += f", with {' and '.join(used)}" * bool(used)
+        self.capped = ", at each period's likeliest amount used" * bool(used)
 
     def seen(self, table: Any) -> Any:
         return np.take_along_axis(table, self.states, axis=1)
 
     def randomising(self, t: int) -> Ints:
-        mixed = self.policy.mixed.get(t)
-        return np.flatnonzero(np.isin(self.states[t], () if mixed is None else mixed.state))
+        return np.flatnonzero(np.isin(self.states[t], self.policy.randomising(t)))
 
-    @property
-    def labels(self) -> Any:
-        return self.base.state_columns(np.arange(self.base.state_count))["state"]
+    def name(self, fields: Iterable[str], length: str = "short") -> str:
+        return ", ".join(self.kind.field_name(field, length) for field in fields)
 
 
 def policy(solution: Solution, period: int = 1, machine: str | None = None) -> Figure:
-    """Map the action in each state: one period of a production model, or all of a table's."""
+    """Map the action in each state: one period as a grid, or all if the state has one field."""
     subject = _Subject(solution, machine, period)
-    actions, base = subject.seen(subject.policy.actions), subject.base
-    if not isinstance(base, ProductionMdp):
-        figure, axes = canvas(f"Policy{subject.of}{subject.capped}")
-        names = base.action_columns(np.arange(actions.max() + 1))["action"]
-        _categories(figure, axes, actions, names, neutral_first=False)
-        for t in subject.policy.mixed:
-            _mark(axes, subject.randomising(t), np.full(len(subject.randomising(t)), t))
-        _state_axis(axes.xaxis, subject.labels)
-        _period_axis(axes.yaxis, base.stages, base.stationary)
-        label(axes, "state", "" if base.stationary else "period")
-        return figure
+    return _policy_grid(subject, subject.grid) if subject.grid else _policy_by_period(subject)
 
-    figure, panels = canvas(f"Policy{subject.of}{subject.when}", 3, width=11.5)
-    actions = actions[subject.t].reshape(base.levels, -1)
-    a, b, k = base.decode(np.maximum(actions, 0))
-    _categories(
-        figure, panels[0], np.where(actions == NO_ACTION, -1, a), base.names, neutral_first=True
-    )
-    for axes, units in zip(panels[1:], (b, k), strict=True):
-        colours = colormaps["viridis"].with_extremes(bad=NOTHING)
-        image = _heat(
-            axes, np.ma.masked_equal(units, 0), cmap=colours, vmin=0, vmax=max(b.max(), 1)
-        )
-        for (i, j), count in (
-            np.ndenumerate(units) if base.levels <= 21 and base.conditions <= 8 else ()
-        ):
-            dark = 0 < count < 0.6 * b.max()
-            axes.text(
-                j,
-                i,
-                count,
-                ha="center",
-                va="center",
-                fontsize=9,
-                color="white" if dark else "black",
-            )
-    figure.colorbar(
-        image, ax=panels[2], label="units (grey is none)", ticks=MaxNLocator(integer=True)
-    )
-    for axes, title in zip(
-        panels, ("maintenance", "units to produce", "units to inspect"), strict=True
-    ):
-        label(axes, "machine condition (0 is new)", "stock", title)
-        _mark(axes, *np.divmod(subject.randomising(subject.t), base.conditions)[::-1])
+
+def _policy_by_period(subject: _Subject) -> Figure:
+    actions, mdp = subject.seen(subject.policy.actions), subject.mdp
+    figure, axes = canvas(f"Policy{subject.of}{subject.capped}")
+    fields = mdp.action_columns(np.arange(actions.max() + 1))
+    _categories(figure, axes, actions, _joined(fields), subject.name(fields))
+    for t in subject.policy.mixed:
+        _mark(axes, subject.randomising(t), np.full(len(subject.randomising(t)), t))
+    _label_axis(axes.xaxis, subject.fields)
+    _period_axis(axes.yaxis, mdp.stages, mdp.stationary)
+    label(axes, subject.name(subject.fields), "" if mdp.stationary else "period")
     return figure
+
+
+def _policy_grid(subject: _Subject, grid: StateGrid) -> Figure:
+    """Draw a panel for each field of the action."""
+    actions, unit = subject.seen(subject.policy.actions)[subject.t], subject.kind.unit
+    absent = grid.arranged(actions == NO_ACTION, True)
+    named, coded = (subject.mdp.action_columns(actions.clip(0), named) for named in (True, False))
+    amounts = {key: grid.arranged(v, 0) for key, v in named.items() if v.dtype.kind in "if"}
+    title = f"Policy{subject.of}{subject.when}"
+    figure, row = canvas(title, len(named), width=max(1 + 3.5 * len(named), 6.5))
+    for axes, field in zip(np.atleast_1d(row), named, strict=True):
+        if field in amounts:
+            scale = np.array(list(amounts.values()) if unit else amounts[field])
+            image = _amounts(axes, amounts[field], absent, scale)
+            if not unit or field == list(amounts)[-1]:
+                ticks = MaxNLocator(integer=scale.dtype.kind == "i")
+                key = f"{unit} (grey is none)" if unit else "grey is 0"
+                figure.colorbar(image, ax=axes, label=key, ticks=ticks)
+        else:
+            rank, distinct = ranked(coded[field])
+            names = dict(zip(rank.tolist(), map(spelt, named[field]), strict=True))
+            nothing = coded[field].dtype != object and not distinct[0]
+            cells = np.where(absent, -1, grid.arranged(rank, -1))
+            _categories(figure, axes, cells, names, neutral_first=nothing)
+        _label_axis(axes.xaxis, {grid.across: grid.columns})
+        _label_axis(axes.yaxis, grid.rows)
+        across, down = subject.name([grid.across], "axis"), subject.name(grid.rows, "axis")
+        label(axes, across, down, subject.name([field]))
+        randomising = subject.randomising(subject.t)
+        _mark(axes, grid.column[randomising], grid.row[randomising])
+    return figure
+
+
+def _amounts(axes: Any, cells: Any, absent: Flags, scale: Any) -> Any:
+    """Shade the amounts, and write them in where there is room. Absent states stay white."""
+    low, high = min(scale.min(), 0), scale.max() if scale.max() > 0 else 1
+    colours = colormaps["viridis"].with_extremes(bad=NOTHING)
+    image = _heat(axes, np.ma.masked_equal(cells, 0), cmap=colours, vmin=low, vmax=high)
+    if absent.any():
+        _heat(axes, np.ma.masked_equal(absent, False), cmap=ListedColormap(["white"]))
+    fits = cells.shape[0] <= 21 and cells.shape[1] <= 8
+    for (i, j), amount in np.ndenumerate(cells) if fits else ():
+        dark = amount and amount - low < 0.6 * (high - low)
+        text = "" if absent[i, j] else spelt(amount, 3)
+        axes.text(j, i, text, ha="center", va="center", fontsize=9, color="white" if dark else "k")
+    return image
 
 
 def values(solution: Solution, period: int = 1, machine: str | None = None) -> Figure:
     """Draw the policy's expected cost to go from each state."""
     subject = _Subject(solution, machine, period)
-    value = solution._result.problem.sign * cost_to_go(subject.mdp, subject.policy)[0]
+    value, grid = subject.sign * cost_to_go(subject.mdp, subject.policy)[0], subject.grid
     value = subject.seen(np.where(subject.policy.actions == NO_ACTION, np.nan, value))[subject.t]
     figure, axes = canvas(f"Values{subject.of}{subject.when}")
-    name = "relative value" if subject.mdp.averages else f"{figure_name(solution)} to go"
-    if not isinstance(subject.base, ProductionMdp):
+    if grid is None:
         axes.plot(value, "o" if len(value) <= 200 else ",", color=COLOURS[0])
-        _state_axis(axes.xaxis, subject.labels)
-        label(axes, "state", name)
-        return figure
-    grid = value.reshape(subject.base.levels, -1).T
-    for j in np.unique(np.linspace(0, len(grid) - 1, 10).round().astype(int)):
-        shade = colormaps["viridis"](0.9 * j / max(len(grid) - 1, 1))
-        axes.plot(grid[j], marker="o" if grid.shape[1] <= 25 else "", color=shade, label=str(j))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(title="condition", loc="outside right center", frameon=False)
-    label(axes, "stock", name)
+    else:
+        curves = grid.arranged(value, np.nan).T
+        for j in spread(len(curves), 10):
+            axes.plot(
+                curves[j],
+                marker="o" if grid.shape[0] <= 25 else "" if len(grid.rows) == 1 else ".",
+                linestyle="-" if len(grid.rows) == 1 else "",
+                color=colormaps["viridis"](0.9 * j / max(len(curves) - 1, 1)),
+                label=literal(spelt(grid.columns[j]), 20),
+            )
+        title = literal(subject.name([grid.across]))
+        figure.legend(title=title, loc="outside right center", frameon=False)
+    along = subject.fields if grid is None else grid.rows
+    _label_axis(axes.xaxis, along)
+    name = "relative value" if subject.mdp.averages else f"{figure_name(solution)} to go"
+    label(axes, subject.name(along), name)
     return figure
 
 
 def occupancy(solution: Solution, machine: str | None = None) -> Figure:
-    """Show how likely each condition and stock level, or each state, is as time goes on."""
+    """Show how likely each value of each field of the state is as time goes on."""
     subject = _Subject(solution, machine)
-    mdp, base = subject.mdp, subject.base
-    stages = evaluate_policy(mdp, subject.policy, visited_only=True)
-    per_state = mdp.state_count // base.state_count
-    mass = np.array(
-        [np.bincount(m.state // per_state, x, base.state_count) / x.sum() for m, _, x in stages]
-    )
-    panels: dict[str, Floats] = {"state": mass}
-    if isinstance(base, ProductionMdp):
-        grids = mass.reshape(len(mass), base.levels, -1)
-        panels = {"machine condition": grids.sum(axis=1), "stock": grids.sum(axis=2)}
+    mdp, fields = subject.mdp, subject.fields
+    ranks = {field: ranked(fields[field]) for field in reversed(fields)}
+    marginals: dict[str, list[Floats]] = {field: [] for field in ranks}
+    for pairs, _, x in evaluate_policy(mdp, subject.policy, visited_only=True):
+        state = mdp.split(pairs.state)[0]
+        for field, (rank, distinct) in ranks.items():
+            marginals[field].append(np.bincount(rank[state], x, len(distinct)) / x.sum())
     figure, row = canvas(
-        f"Where the system{subject.of} is likely to be", len(panels), width=4 + 3.5 * len(panels)
+        f"Where the system{subject.of} is likely to be", len(ranks), width=4 + 3.5 * len(ranks)
     )
-    for axes, (name, chances) in zip(np.atleast_1d(row), panels.items(), strict=True):
+    for axes, (field, (_, distinct)) in zip(np.atleast_1d(row), ranks.items(), strict=True):
+        chances, name = np.array(marginals[field]), subject.name([field], "long")
         if mdp.stationary:
-            axes.stairs(
-                chances[0], np.arange(chances.shape[1] + 1) - 0.5, fill=True, color=COLOURS[0]
-            )
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            label(
-                axes,
-                name,
-                "share of periods" if mdp.averages else "discounted share of periods",
-            )
+            axes.stairs(chances[0], np.arange(len(distinct) + 1) - 0.5, fill=True, color=COLOURS[0])
+            label(axes, name, "share of periods" if mdp.averages else "discounted share of periods")
         else:
             # The start is often certain, and would leave the rest too pale to read.
             top = chances[1:].max(initial=0) or 1
             image = _heat(axes, chances.T, cmap="Blues", norm=PowerNorm(0.5, 0, top))
-            figure.colorbar(
-                image,
-                ax=axes,
-                label="probability",
-                extend="max" if top < chances.max() else "neither",
-            )
+            extend = "max" if top < chances.max() else "neither"
+            figure.colorbar(image, ax=axes, label="probability", extend=extend)
             _period_axis(axes.xaxis, mdp.stages, False)
             label(axes, "period", f"{name} at the period's start")
-        if name == "state":
-            _state_axis(axes.xaxis if mdp.stationary else axes.yaxis, subject.labels)
+        _label_axis(axes.xaxis if mdp.stationary else axes.yaxis, {field: distinct})
     return figure
 
 
@@ -208,7 +211,9 @@ def _heat(axes: Any, grid: Any, **style: Any) -> Any:
     return axes.imshow(grid, origin="lower", aspect="auto", interpolation="nearest", **style)
 
 
-def _categories(figure: Figure, axes: Any, grid: Ints, names: Any, neutral_first: bool) -> None:
+def _categories(
+    figure: Figure, axes: Any, grid: Ints, names: Any, title: str = "", neutral_first: bool = False
+) -> None:
     used = np.unique(grid[grid >= 0])
     neutral = int(neutral_first and used[0] == 0)
     count = len(used) - neutral
@@ -216,8 +221,8 @@ def _categories(figure: Figure, axes: Any, grid: Ints, names: Any, neutral_first
     colours = ListedColormap([NOTHING] * neutral + list(shades))
     ranks = np.ma.masked_where(grid < 0, np.searchsorted(used, grid))
     image = _heat(axes, ranks, cmap=colours, vmin=-0.5, vmax=len(used) - 0.5)
-    ticks = np.unique(np.linspace(0, len(used) - 1, 20).round().astype(int))
-    figure.colorbar(image, ax=axes, label="" if neutral_first else "action").set_ticks(
+    ticks = spread(len(used), 20)
+    figure.colorbar(image, ax=axes, label=literal(title)).set_ticks(
         ticks.tolist(), labels=[literal(names[used[n]], 20) for n in ticks]
     )
 
@@ -236,10 +241,19 @@ def _mark(axes: Any, x: Ints, y: Ints) -> None:
         )
 
 
-def _state_axis(axis: Any, labels: Sequence[str]) -> None:
-    ticks = np.unique(np.linspace(0, len(labels) - 1, 16).round().astype(int))
-    texts = [literal(labels[n], 18) for n in ticks]
-    slanted = axis.axis_name == "x" and sum(map(len, texts)) > 60
+def _joined(fields: Columns) -> list[str]:
+    return [", ".join(map(spelt, row)) for row in zip(*fields.values(), strict=True)]
+
+
+def _label_axis(axis: Any, fields: Columns) -> None:
+    """Label positions 0, 1, 2, … with these fields' values."""
+    first, *others = fields.values()
+    if not others and first.dtype.kind == "i" and np.array_equal(first, np.arange(len(first))):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        return
+    ticks = spread(len(first), 21 if axis.axis_name == "y" and others else 16)
+    texts = [literal(text, 18) for text in _joined({k: v[ticks] for k, v in fields.items()})]
+    slanted = axis.axis_name == "x" and sum(map(len, texts)) > 60 // axis.axes.get_gridspec().ncols
     axis.set_ticks(ticks, texts, **({"rotation": 40, "ha": "right"} if slanted else {}))
 
 

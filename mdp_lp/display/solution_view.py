@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, percent, spelt, table, words
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, table
+from mdp_lp.display.grid import StateGrid
 from mdp_lp.display.policy_view import WHOLE, policy_parts, randomised_parts
-from mdp_lp.kinds.production.model import COST_PARTS, ProductionModel
-from mdp_lp.kinds.table.model import TableModel
+from mdp_lp.kinds import kind_of
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS
-from mdp_lp.model.fleet import FleetModel
 from mdp_lp.model.validation import plain
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.wording import percent, spelt, words
 
 _METHODS = {
     "lp": "the linear program (lp)",
@@ -27,7 +27,7 @@ _METHODS = {
 
 def figure_name(solution: Solution) -> str:
     """Return what the objective is, such as "expected cost"."""
-    model, noun = solution.model, "cost" if solution._result.problem.sign > 0 else "reward"
+    model, noun = solution.model, "cost" if result_of(solution).problem.sign > 0 else "reward"
     if model.discount < 1:
         return f"expected discounted {noun}"
     return f"expected {noun}" if model.periods else f"average {noun} per period"
@@ -58,12 +58,12 @@ def headline_parts(solution: Solution) -> Parts:
             f"One action a state costs {spelt(extra if extra > 1e-9 * abs(relaxed) else 0.0)} more "
             f"than the LP's {spelt(relaxed, 9)}, which may randomise. There are no shadow prices."
         )
-    for notice in solution._result.notices:
+    for notice in result_of(solution).notices:
         yield Paragraph(f"Note: {notice}.", "note")
 
 
 def whole_policy_parts(solution: Solution, heading: str = "Policy") -> Parts:
-    result = solution._result
+    result = result_of(solution)
     if result.problem.is_fleet:
         yield Heading("Machines")
         machines = solution.machines
@@ -76,11 +76,12 @@ def whole_policy_parts(solution: Solution, heading: str = "Policy") -> Parts:
             len(block.members) > 5
         )
         yield Heading(f"{heading} of {names}" if names else heading)
-        yield from policy_parts(block.mdp, policy)
+        yield from policy_parts(block, policy)
     if any(policy.mixed for policy in result.policies):
         yield Heading("Where the policy randomises")
         yield from randomised_parts(solution.randomised)
-    if result.problem.stationary and not result.problem.is_fleet and solution.model.kind == "table":
+    problem = result.problem
+    if problem.stationary and not problem.is_fleet and not StateGrid.of(problem.blocks[0].mdp):
         yield from _value_parts(solution.values)
 
 
@@ -100,7 +101,9 @@ def _value_parts(values: pd.DataFrame) -> Parts:
 def breakdown_parts(solution: Solution) -> Parts:
     parts, totals = solution.breakdown, solution.totals
     if len(parts) > 1:
-        yield Heading("Cost breakdown" if solution._result.problem.sign > 0 else "Reward breakdown")
+        yield Heading(
+            "Cost breakdown" if result_of(solution).problem.sign > 0 else "Reward breakdown"
+        )
         names = [words(name.removesuffix("_cost")) for name in parts]
         yield from table(
             pd.DataFrame(
@@ -110,7 +113,7 @@ def breakdown_parts(solution: Solution) -> Parts:
     others = {
         k: v
         for k, v in totals.items()
-        if k not in ("cost", "reward", "visits", *COST_PARTS) and v is not None
+        if k not in ("cost", "reward", "visits", *parts) and v is not None
     }
     if others:
         figures = [
@@ -140,7 +143,7 @@ def constraint_sentences(solution: Solution) -> list[str]:
 
 
 def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
-    sign, figure = solution._result.problem.sign, figure_name(solution)
+    sign, figure = result_of(solution).problem.sign, figure_name(solution)
     row = rows.loc[rows["shadow_price"].abs().fillna(0).idxmax()]
     if row["confidence"] == 1:
         return "it holds in every run."
@@ -179,32 +182,19 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
 
 
 def model_parts(model: Model) -> Parts:
+    kind = kind_of(model)
     horizon = "an infinite horizon" if model.periods is None else f"{model.periods} periods"
+    article = "An" if kind.name[0] in "AEIOU" else "A"
     yield Paragraph(
-        f"A {model.kind} model over {horizon}, with discount {spelt(model.discount)}.", "lead"
+        f"{article} {kind.name} model over {horizon}, with discount {spelt(model.discount)}.",
+        "lead",
     )
-    keys: dict[str, Any] = {}
-    if isinstance(model, ProductionModel):
-        keys = {
-            k: v
-            for k, v in plain(model).items()
-            if k not in ("kind", "horizon", "discount", "constraints")
-        }
-    elif isinstance(model, TableModel):
-        own = model.transitions
-        yield Paragraph(
-            f"It has {len(own.states):,} states, {len(own.actions):,} actions, and the measures "
-            f"{', '.join(own.measures)}."
-        )
-        keys = {"start": model.start, "terminal": model.terminal}
-    elif isinstance(model, FleetModel):
-        keys = {
-            name: {"kind": m.model.kind, "count": m.count, **m.set}
-            for name, m in model.machines.items()
-        }
-    keys |= {f"constraints.{name}": plain(own) for name, own in model.constraints.items()}
-    rows = [(name, _brief(value, top=True)) for name, value in keys.items() if value]
-    if rows:
+    sentence, keys = kind.description()
+    if sentence:
+        yield Paragraph(sentence)
+    keys |= {f"constraints.{name}": stated for name, stated in model.constraints.items()}
+    rows = [(name, _brief(plain(value, 1), top=True)) for name, value in keys.items()]
+    if rows := [row for row in rows if row[1]]:
         yield from table(pd.DataFrame(rows, columns=["section", "keys"]))
 
 
@@ -216,4 +206,4 @@ def _brief(value: Any, top: bool = False) -> str:
         return inner if top else f"{{{inner}}}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_brief, value[:6])) + ", …" * (len(value) > 6) + "]"
-    return getattr(value, "__name__", "function") if callable(value) else spelt(value)
+    return getattr(value, "__name__", "function") if callable(value) else spelt(value)[:200]

@@ -17,6 +17,7 @@ from scipy.sparse import csgraph, linalg
 from mdp_lp.arrays import Floats, Ints, summed_by
 from mdp_lp.errors import SolverError
 from mdp_lp.mdp.base import StateActions
+from mdp_lp.tolerances import RESIDUAL
 
 # Past this many states, factors of a scattered matrix fill in, so an iterative solve goes first.
 _DIRECT_STATES = 1_500
@@ -61,7 +62,7 @@ class _System:
                         matrix, right - matrix @ solution, rtol=1e-8, maxiter=15
                     )
                 solution += step
-                if np.abs(right - matrix @ solution).max() <= 1e-14 * np.abs(solution).max():
+                if np.abs(right - matrix @ solution).max() <= RESIDUAL * np.abs(solution).max():
                     return solution
             self._iterate = False
         solved: Floats = self._factors.solve(right, "T" if transposed else "N")

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_lp.arrays import Floats, summed_by
-from mdp_lp.dp.backup import action_values
 from mdp_lp.dp.chain import Chain
 from mdp_lp.mdp.base import COST, Mdp, Quantity, StateActions
 from mdp_lp.mdp.policy import DecisionRule, Policy
@@ -70,9 +69,9 @@ def cost_to_go(mdp: Mdp, policy: Policy) -> tuple[Floats, Floats | None]:
         gain, value = Chain(pairs, probability).values(pairs.measure(COST))
         return value[None], gain if mdp.averages else None
     values = np.empty((mdp.stages, mdp.state_count))
-    following = mdp.terminal
+    next_values = mdp.terminal
     for t in reversed(range(mdp.stages)):
         state, action, probability = policy.rule(t)
-        by_pair = action_values(mdp.pairs(t, state, action), following, [(COST, 1.0)])
-        following = values[t] = summed_by(state, probability * by_pair, mdp.state_count)
+        by_pair = mdp.pairs(t, state, action).action_values(next_values, [(COST, 1.0)])
+        next_values = values[t] = summed_by(state, probability * by_pair, mdp.state_count)
     return values, None

@@ -10,25 +10,19 @@ from typing import Any
 from mdp_lp.control import Control
 from mdp_lp.files.output import require_suffix, staged
 from mdp_lp.lp.dual import build_dual
-from mdp_lp.lp.editable import problem_of
+from mdp_lp.lp.matrices import matrices_of
 from mdp_lp.lp.primal import build_primal
-from mdp_lp.lp.written import matrices_of
+from mdp_lp.methods import problem_of
 from mdp_lp.model.base import Model
 
 _LONGEST_NAME = 240  # the LP format allows 255, and Pyomo adds to a row's name
-
-
-def build_dual_lp(model: Model) -> Any:
-    """Return the dual LP as a Pyomo model: `value` and `price` under the rows `bellman`."""
-    problem = problem_of(model, Control(), "lp", every_k=True)
-    return build_dual(problem, matrices_of(problem))
 
 
 def export(model: Model, path: str | PathLike[str], *, dual: bool = False) -> None:
     """Write the occupancy LP, or its dual, to a file that ends in .lp or .mps."""
     path = Path(path)
     require_suffix(path, ".lp", ".mps")
-    problem = problem_of(model, Control(), "lp", every_k=True)
+    problem = problem_of(model, Control(), "lp", every_action=True)
     pyomo = (build_dual if dual else build_primal)(problem, matrices_of(problem))
     with staged(path.parent) as scratch:
         form = path.suffix.lower()[1:]

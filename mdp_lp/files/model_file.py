@@ -14,19 +14,11 @@ from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, suggest
 from mdp_lp.files.fleet_table import read_machines
 from mdp_lp.files.shipped import example_path
-from mdp_lp.kinds.production.model import ProductionModel
-from mdp_lp.kinds.table.model import TableModel
-from mdp_lp.kinds.table.reader import read_transitions
+from mdp_lp.kinds import KINDS, Kind
 from mdp_lp.model.base import Model
 from mdp_lp.model.changes import changed
-from mdp_lp.model.fleet import FleetModel
 from mdp_lp.spreadsheet.text import decode, read_bytes
 
-_KINDS: dict[str, type[Model]] = {
-    "production": ProductionModel,
-    "table": TableModel,
-    "fleet": FleetModel,
-}
 # The parser takes quadratic time over a key with very many dots, so such a key is refused first.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')[ \t]*+){40}""")
 _HINTS = {
@@ -100,45 +92,60 @@ class _Loader:
             raise type(error)(error.faults, error.source or str(path)) from None
 
     def _load(self, path: Path, changes: Mapping[str, Any], in_fleet: bool) -> Model:
+        # Changes to a fleet's machines wait until a table of them has been read.
         of_machines = {key: value for key, value in changes.items() if key.startswith("machines.")}
         data = changed(
             read_toml(path, comments_matter=False)[1],
             {k: v for k, v in changes.items() if k not in of_machines},
         )
-        kind = data.get("kind")
-        if not isinstance(kind, str) or kind not in _KINDS:
+        name = data.get("kind")
+        if not isinstance(name, str) or name not in KINDS:
             raise InputError(
-                [Fault("kind", f"say what kind of model this is; {suggest(kind, _KINDS)}", kind)]
+                [Fault("kind", f"say what kind of model this is; {suggest(name, KINDS)}", name)]
             )
+        kind = KINDS[name]
         if in_fleet:
-            if kind == "fleet":
-                raise InputError("a fleet's machine cannot be a fleet: list its machines directly")
             data.setdefault("horizon", self._horizon)
-        encoding = (
-            str(data.pop("encoding")) if kind != "production" and "encoding" in data else None
-        )
-        if kind == "fleet":
-            self._horizon = data.get("horizon")
-            if isinstance(data.get("machines"), str):
-                table = _beside(path, data["machines"])
-                data["machines"], notices = read_machines(table, encoding, self._machine)
-                _warn(notices)
-        data = changed(data, of_machines) if of_machines else data
-        tables: list[Any] = [data]
+        if "machines" in kind.model_class.model_fields:
+            if in_fleet:
+                raise InputError("a fleet's machine cannot be a fleet: list its machines directly")
+            return kind.model_class(**self._with_machines(path, data, of_machines))
+        data = changed(data, of_machines)
+        if kind.table_readers:
+            _read_tables(path, data, kind, _encoding(data))
+        return kind.model_class(**data)
+
+    def _with_machines(
+        self, path: Path, data: dict[str, Any], changes: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        self._horizon, encoding = data.get("horizon"), _encoding(data)
+        if isinstance(data.get("machines"), str):
+            table = _beside(path, data["machines"])
+            data["machines"], notices = read_machines(table, encoding, self._machine)
+            _warn(notices)
+        data = changed(data, changes) if changes else data
         for machine in data["machines"].values() if isinstance(data.get("machines"), dict) else ():
-            if isinstance(machine, dict) and kind == "fleet":
-                if isinstance(machine.get("model"), str):
-                    machine["model"] = self._machine(_beside(path, machine["model"]))
-                tables.append(machine.get("set"))
-        for keys in tables if kind != "production" else ():
-            if isinstance(keys, dict) and isinstance(keys.get("transitions"), str):
-                keys["transitions"] = read_transitions(_beside(path, keys["transitions"]), encoding)
-        return _KINDS[kind](**data)
+            if isinstance(machine, dict) and isinstance(machine.get("model"), str):
+                machine["model"] = self._machine(_beside(path, machine["model"]))
+            if isinstance(machine, dict) and isinstance(machine.get("set"), dict):
+                for kind in KINDS.values():
+                    _read_tables(path, machine["set"], kind, encoding)
+        return data
 
     def _machine(self, path: Path) -> Model:
         if path not in self._machines:
             self._machines[path] = self.load(path, {}, in_fleet=True)
         return self._machines[path]
+
+
+def _encoding(data: dict[str, Any]) -> str | None:
+    return str(data.pop("encoding")) if "encoding" in data else None
+
+
+def _read_tables(path: Path, keys: dict[str, Any], kind: type[Kind], encoding: str | None) -> None:
+    for key, read in kind.table_readers.items():
+        if isinstance(keys.get(key), str):
+            keys[key] = read(_beside(path, keys[key]), encoding)
 
 
 def _beside(model_file: Path, name: str) -> Path:

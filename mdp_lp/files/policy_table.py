@@ -7,23 +7,23 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Columns, Floats, Ints
-from mdp_lp.mdp.base import NO_ACTION, Mdp
-from mdp_lp.mdp.capped import CappedMdp
-from mdp_lp.mdp.policy import DecisionRule
-from mdp_lp.mdp.problem import Problem
-from mdp_lp.model.fields import SILENT_ROUNDING, rounding_allowance
+from mdp_lp.arrays import Columns, Ints, as_typed
+from mdp_lp.kinds import kind_of
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import NO_ACTION, DecisionRule
+from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.model.constraint import label_text
+from mdp_lp.model.fields import rounding_allowance
 from mdp_lp.results.tables import MACHINE_NAME
 from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
-
-_HEADINGS = (
-    *(MACHINE_NAME, "period", "inventory", "machine", "maintenance", "produce", "inspect"),
-    *("state", "action", "probability"),
-)
+from mdp_lp.tolerances import SILENT_ROUNDING
 
 
-def read_state_table(source: Source, encoding: str | None = None) -> Sheet:
-    return read_sheet(source, _HEADINGS, encoding)
+def read_state_table(source: Source, problem: Problem, encoding: str | None = None) -> Sheet:
+    headings, first = {MACHINE_NAME, "period", "probability"}, np.zeros(1, np.intp)
+    for block in problem.blocks:
+        headings |= {*block.mdp.state_columns(first), *block.mdp.action_columns(first)}
+    return read_sheet(source, headings, encoding)
 
 
 def by_machine(sheet: Sheet, names: list[str]) -> Iterator[Sheet]:
@@ -32,7 +32,7 @@ def by_machine(sheet: Sheet, names: list[str]) -> Iterator[Sheet]:
     number = pd.Index(names).get_indexer(sheet.labels(MACHINE_NAME))
     sheet.reject(MACHINE_NAME, number < 0, "the fleet has no machine of this name")
     sheet.check()
-    return (sheet.select(number == own) for own in range(len(names)))
+    return (sheet.select(number == machine) for machine in range(len(names)))
 
 
 def state_numbers(sheet: Sheet, mdp: Mdp) -> Ints:
@@ -41,13 +41,15 @@ def state_numbers(sheet: Sheet, mdp: Mdp) -> Ints:
     for name, labels in known.items():
         sheet.require(name)
         if labels.dtype == object:
-            known[name] = np.array([label.strip() for label in labels], object)
+            known[name] = np.array([label_text(label).strip() for label in labels], object)
             given[name] = sheet.labels(name)
+        elif labels.dtype == bool:
+            given[name] = sheet.flags(name)
         else:
-            known[name] = _rounded(labels)
+            known[name] = as_typed(labels)
             finite = sheet.labels(name, required=False) != "inf"  # an amount used past its cap
             given[name] = np.full(len(sheet), np.inf)
-            given[name][finite] = _rounded(sheet.select(finite).numbers(name))
+            given[name][finite] = as_typed(sheet.select(finite).numbers(name))
         sheet.check()
         sheet.reject(
             name, ~pd.Index(given[name]).isin(known[name]), f"the model has no such {name}"
@@ -55,23 +57,25 @@ def state_numbers(sheet: Sheet, mdp: Mdp) -> Ints:
     sheet.check()
     index = pd.MultiIndex.from_arrays(list(known.values()))
     numbers: Ints = index.get_indexer(pd.MultiIndex.from_arrays(list(given.values())))
+    sheet.reject(next(iter(known)), numbers < 0, "the model has no state with this row's fields")
+    sheet.check()
     return numbers
 
 
-def _rounded(numbers: Floats) -> Floats:
-    """Spreadsheets keep fifteen digits, so amounts are matched on fewer."""
-    distinct, place = np.unique(numbers, return_inverse=True)
-    return np.array([float(f"{number:.13g}") for number in distinct.tolist()])[place]
+def by_block(sheet: Sheet, problem: Problem) -> Iterator[tuple[Sheet, Block]]:
+    """Yield the rows of each block of a problem that has one block for each machine."""
+    names = [block.members[0].name for block in problem.blocks]
+    parts = by_machine(sheet, names) if problem.is_fleet else [sheet]
+    return zip(parts, problem.blocks, strict=True)
 
 
 def read_rules(sheet: Sheet, problem: Problem) -> list[dict[int, DecisionRule]]:
     """Return each block's rules by period. Rows with no period apply in every period."""
-    names = [block.members[0].name for block in problem.blocks]
-    parts = by_machine(sheet, names) if problem.is_fleet else [sheet]
-    return [_rules(own, block.mdp) for own, block in zip(parts, problem.blocks, strict=True)]
+    return [_rules(rows, block) for rows, block in by_block(sheet, problem)]
 
 
-def _rules(sheet: Sheet, mdp: Mdp) -> dict[int, DecisionRule]:
+def _rules(sheet: Sheet, block: Block) -> dict[int, DecisionRule]:
+    mdp, not_allowed = block.mdp, kind_of(block.model).not_allowed
     if not len(sheet):
         return {}
     # A policy may ignore the amount used, and is then the same at every amount.
@@ -79,7 +83,7 @@ def _rules(sheet: Sheet, mdp: Mdp) -> dict[int, DecisionRule]:
     used = mdp.state_columns(np.zeros(1, int)).keys() - plain.state_columns(np.zeros(1, int))
     lifted = plain is not mdp and not any(n in sheet and not sheet.blank(n).all() for n in used)
     reader = plain if lifted else mdp
-    state, actions = state_numbers(sheet, reader), _action_columns(sheet, mdp)
+    state, actions = state_numbers(sheet, reader), action_columns(sheet, mdp)
     probability = sheet.numbers("probability") if "probability" in sheet else np.ones(len(sheet))
     if "probability" in sheet:
         sheet.reject("probability", probability < 0, "give a number from 0 to 1")
@@ -95,14 +99,14 @@ def _rules(sheet: Sheet, mdp: Mdp) -> dict[int, DecisionRule]:
     rules, by_period = {}, pd.Series(period).groupby(period).indices
     timeless, first_column = np.flatnonzero(np.isnan(period)), next(iter(actions))
     for t in range(mdp.stages):
-        own = by_period.get(t + 1, timeless[:0])
-        rows = np.append(own, timeless[~np.isin(state[timeless], state[own])])
+        dated = by_period.get(t + 1, timeless[:0])
+        rows = np.append(dated, timeless[~np.isin(state[timeless], state[dated])])
         action = reader.action_codes(t, state[rows], {k: v[rows] for k, v in actions.items()})
         total = np.bincount(state[rows], probability[rows])[state[rows]]
         allowance = rounding_allowance(np.bincount(state[rows])[state[rows]])
         repeated = pd.MultiIndex.from_arrays([state[rows], action]).duplicated()
         for wrong, remedy in (
-            (action == NO_ACTION, _not_allowed(actions)),
+            (action == NO_ACTION, not_allowed),
             (repeated & (action != NO_ACTION), "an earlier row has this state and action"),
             (abs(total - 1) > allowance, "this state's rows need probabilities that sum to 1"),
         ):
@@ -112,32 +116,22 @@ def _rules(sheet: Sheet, mdp: Mdp) -> dict[int, DecisionRule]:
         if (abs(total - 1) > SILENT_ROUNDING).any():
             sheet.notice("rounded probabilities were rescaled to sum to 1")
         rule = DecisionRule(state[rows], action, probability[rows]).select(probability[rows] > 0)
-        if lifted:
-            assert isinstance(mdp, CappedMdp)
-            levels = mdp.levels(t)
-            states = (rule.state[:, None] * mdp.level_count + levels).ravel()
-            rule = DecisionRule(
-                states, rule.action.repeat(len(levels)), rule.probability.repeat(len(levels))
-            )
-        rules[t] = rule
+        rules[t] = mdp.at_every_level(t, rule) if lifted else rule
     return rules
 
 
-def _not_allowed(actions: Columns) -> str:
-    if "action" in actions:
-        return "the state has no such action in this period"
-    return (
-        "the action is not allowed: name one of the model's maintenance actions, produce no more "
-        "than the capacity and batch limit allow, and inspect no more than is produced"
-    )
-
-
-def _action_columns(sheet: Sheet, mdp: Mdp) -> Columns:
+def action_columns(sheet: Sheet, mdp: Mdp) -> Columns:
     columns: Columns = {}
     for name, example in mdp.action_columns(np.zeros(1, int)).items():
         sheet.require(name)
         if example.dtype == object:
             columns[name] = sheet.labels(name)
+        elif example.dtype == bool:
+            columns[name] = sheet.flags(name)
+        elif example.dtype == float:
+            columns[name] = sheet.numbers(name)
         else:
-            columns[name] = np.nan_to_num(sheet.whole_numbers(name)).clip(0, 1e9).astype(np.intp)
+            whole = np.nan_to_num(sheet.numbers(name)).clip(-1e15, 1e15)
+            sheet.reject(name, whole != np.floor(whole), "give a whole number")
+            columns[name] = whole.astype(np.intp)
     return columns

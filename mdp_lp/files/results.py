@@ -15,7 +15,7 @@ import pandas as pd
 
 from mdp_lp.errors import InputError, TooLargeError
 from mdp_lp.files.output import SUMMARY, refuse_overwriting, staged, to_json, write_csv
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
 
 _RESULT_TABLES = ("policy", "values", "constraints", "machines")
 _CREATOR = "mdp-lp"
@@ -28,7 +28,7 @@ def save(solution: Solution, out: str | PathLike[str], *, force: bool = False) -
     Earlier results there are replaced. Any other file in the way needs `force`.
     """
     tables = {name: getattr(solution, name) for name in ("policy", "values", "constraints")}
-    if solution.model.kind == "fleet":
+    if result_of(solution).problem.is_fleet:
         tables["machines"] = solution.machines
     write_results(Path(out), solution.summary(), tables, force)
 

@@ -21,8 +21,10 @@ from mdp_lp.fitting.demand import fit_demand
 from mdp_lp.fitting.quality import fit_defect_rates
 from mdp_lp.fitting.records import Reading, Records, condition_count
 from mdp_lp.fitting.wear import Wear, fit_effect, read_actions, read_steps
+from mdp_lp.kinds.production.arrays import effect_matrix
 from mdp_lp.kinds.production.demand import PARAMETERS
-from mdp_lp.kinds.production.model import Maintenance, ProductionModel
+from mdp_lp.kinds.production.keys import Maintenance
+from mdp_lp.kinds.production.model import ProductionModel
 from mdp_lp.model import fields
 from mdp_lp.model.base import Model
 from mdp_lp.model.changes import changed
@@ -221,7 +223,7 @@ def _effect(keys: Any, conditions: int) -> Floats | None:
     except ValidationError:
         return None
     stated = action.improves is not None or len(action.effect or ()) == conditions
-    return action.matrix(conditions) if stated else None
+    return effect_matrix(action, conditions) if stated else None
 
 
 def _rounded(value: Any) -> Any:

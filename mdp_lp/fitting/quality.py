@@ -8,7 +8,7 @@ import pandas as pd
 from mdp_lp.arrays import Floats
 from mdp_lp.errors import InputError
 from mdp_lp.fitting.records import FEW, Records, some_rows, wilson
-from mdp_lp.kinds.production.rules import counted
+from mdp_lp.wording import counted
 
 
 def fit_defect_rates(

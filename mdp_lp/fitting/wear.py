@@ -17,7 +17,7 @@ import pandas as pd
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import Fault, InputError, suggest
 from mdp_lp.fitting.records import FEW, Records, some_rows, wilson
-from mdp_lp.kinds.production.rules import counted
+from mdp_lp.wording import counted
 
 _NOTHING = ("", "none", "no", "nothing", "false", "0", "-")
 _RESAMPLES = 200

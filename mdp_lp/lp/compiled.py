@@ -1,8 +1,9 @@
-"""A Pyomo model as arrays for HiGHS, with the way back to its variables and rows."""
+"""Pyomo models as arrays for HiGHS, with the way back to their variables and rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,16 @@ from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 from scipy import sparse
 
-from mdp_lp.arrays import Ints
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.control import UNLIMITED, Control
+from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.errors import Conflict, InfeasibleError, InputError
-from mdp_lp.lp.highs import Arrays
+from mdp_lp.lp.expressions import machine_blocks
+from mdp_lp.lp.highs import Answer, Arrays, Highs
+from mdp_lp.lp.matrices import LpMatrices, matrices_of
+from mdp_lp.lp.primal import build_primal
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import Result
 
 ABSENT = -1
 
@@ -59,6 +67,100 @@ class Compiled:
     def rows(self, constraints: Iterable[Any]) -> Ints:
         """Return each row's number, or ABSENT for one with no variable in it."""
         return np.array([self._row.get(id(row), ABSENT) for row in constraints], np.intp)
+
+
+class PrimalLp:
+    """The occupancy LP in Pyomo, and where its parts lie once it is compiled.
+
+    `machines` gives the columns, where they are not all of the problem's pairs.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        control: Control = UNLIMITED,
+        machines: Sequence[LpMatrices] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.machines = machines or matrices_of(problem, control)
+        control.report("writing the LP")
+        self.pyomo = build_primal(problem, self.machines)
+        self.blocks = machine_blocks(self.pyomo, problem)
+        self.side_rows = [self.pyomo.component(row.family)[row.key] for row in problem.rows]
+
+    @cached_property
+    def compiled(self) -> Compiled:
+        return Compiled(self.pyomo)
+
+    @property
+    def arrays(self) -> Arrays:
+        return self.compiled.arrays
+
+    @cached_property
+    def occupancy(self) -> list[Ints]:
+        """Each machine's columns."""
+        return [self.compiled.columns(block.occupancy.values()) for block in self.blocks]
+
+    @property
+    def extra_rows(self) -> Ints:
+        """The rows beyond those that make the occupancies a policy's."""
+        rows = self.compiled.rows(self.side_rows)
+        return rows[rows != ABSENT]
+
+    def highs(self, first_policy: Sequence[Ints] = ()) -> Highs:
+        """Hand the LP to HiGHS, with the basis of each machine's given actions."""
+        highs = Highs(self.arrays)
+        if first_policy:
+            rows, columns = (np.zeros(size, bool) for size in self.arrays.matrix.shape)
+            for number, actions in enumerate(first_policy):
+                columns[self.occupancy[number][self.machines[number].chosen_by(actions)]] = True
+            rows[self.extra_rows] = True
+            highs.start_from(columns, rows)
+        return highs
+
+    def multipliers(self, duals: Floats) -> Floats:
+        senses = np.array([row.sense for row in self.problem.rows])
+        return np.maximum(-senses * np.append(duals, 0)[self.compiled.rows(self.side_rows)], 0)
+
+    def passages(self, x: Floats) -> list[Floats | None]:
+        """Return each machine's `transient`, where it has one."""
+        return [
+            np.append(x, 0)[self.compiled.columns(block.transient.values())]
+            if matrices.gain_may_vary
+            else None
+            for block, matrices in zip(self.blocks, self.machines, strict=True)
+        ]
+
+    def point(self, result: Result, x: Floats) -> Floats:
+        """Return `x` with the occupancies that following the policy really gives."""
+        x = x.copy()
+        for number, (block, policy) in enumerate(result):
+            matrices, columns = self.machines[number], self.occupancy[number]
+            x[columns] = 0
+            for pairs, _, occupancy in evaluate_policy(block.mdp, policy):
+                listed = matrices.stages[pairs.t]
+                width = int(listed.action.max()) + 1
+                found = np.searchsorted(
+                    listed.state * width + listed.action, pairs.state * width + pairs.action
+                )
+                x[columns[matrices.starts[pairs.t] + found]] = occupancy
+        return x
+
+    # A user's edits change what these three say: see editable.py.
+
+    def priced_costs(self, number: int, multipliers: Floats, duals: Floats) -> Floats:
+        """Return a machine's pair costs with the other rows priced in; infinite where barred."""
+        matrices = self.machines[number]
+        prices = matrices.block.prices(multipliers)
+        return matrices.each(lambda pairs: pairs.priced(prices.at(pairs.t))) + matrices.terminal
+
+    def is_earned(self, result: Result, answer: Answer, tolerance: float) -> bool:
+        """Tell whether a policy, followed exactly, costs what the LP says and keeps its rows."""
+        close = result.gap_to(answer.objective) <= tolerance
+        return close and bool((result.excess <= tolerance).all())
+
+    def completed(self, result: Result, answer: Answer, duals: Floats | None = None) -> Result:
+        return result
 
 
 def _standard_form(model: Any) -> Any:

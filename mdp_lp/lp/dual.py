@@ -21,14 +21,14 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
-from mdp_lp.lp.matrices import LpMatrices, Sums, as_array, weighted_sum
-from mdp_lp.lp.primal import add_machine_blocks, row_key
+from mdp_lp.lp.expressions import Sums, add_machine_blocks, as_array, weighted_sum
+from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.mdp.problem import Problem
 
 
-def build_dual(problem: Problem, listings: Sequence[LpMatrices]) -> Any:
+def build_dual(problem: Problem, machines: Sequence[LpMatrices]) -> Any:
     model = pyo.ConcreteModel("value LP")
-    rows = {(*row_key(row), row.side): row for row in problem.rows}
+    rows = {(*row.key, row.side): row for row in problem.rows}
     model.ROWS = pyo.Set(initialize=list(rows), dimen=None)
     model.price = pyo.Var(
         model.ROWS,
@@ -36,8 +36,10 @@ def build_dual(problem: Problem, listings: Sequence[LpMatrices]) -> Any:
     )
     prices = as_array(model.price)
     with PauseGC():
-        blocks = zip(add_machine_blocks(model, problem), listings, strict=True)
-        starting_values = [_add_values(block, own, problem, prices) for block, own in blocks]
+        blocks = zip(add_machine_blocks(model, problem), machines, strict=True)
+        starting_values = [
+            _add_values(block, matrices, problem, prices) for block, matrices in blocks
+        ]
 
     @model.Objective(sense=pyo.maximize if problem.sign > 0 else pyo.minimize)
     def objective(model: Any) -> Any:
@@ -47,32 +49,32 @@ def build_dual(problem: Problem, listings: Sequence[LpMatrices]) -> Any:
     return model
 
 
-def _add_values(block: Any, listing: LpMatrices, problem: Problem, prices: Any) -> Any:
+def _add_values(block: Any, matrices: LpMatrices, problem: Problem, prices: Any) -> Any:
     """Add one machine's values and Bellman rows. Return its part of the objective."""
-    mdp, pairs, control = listing.mdp, listing.pair_keys(), listing.control
-    block.STATES = pyo.Set(initialize=listing.node_keys())
+    mdp, pairs, control = matrices.mdp, matrices.pair_keys(), matrices.control
+    block.STATES = pyo.Set(initialize=matrices.node_keys)
     block.PAIRS = pyo.Set(initialize=pairs)
     block.value = pyo.Var(block.STATES)
 
     discount = mdp.discount if mdp.stationary else 1
-    net = sparse.csr_array((listing.leaving - discount * listing.arriving).T)
-    measures = sparse.lil_array((len(prices), len(listing)))
-    for number in listing.block.rows:
-        measures[[number]] = listing.row(problem.rows[number])
+    net = sparse.csr_array((matrices.leaving - discount * matrices.arriving).T)
+    measures = sparse.lil_array((len(prices), len(matrices)))
+    for number in matrices.block.rows:
+        measures[[number]] = matrices.row(problem.rows[number])
     value_less_next = Sums(pairs, net, as_array(block.value), control)
     priced = Sums(pairs, sparse.csr_array(measures.T), prices, control)
-    cost = dict(zip(pairs, (problem.sign * listing.cost).tolist(), strict=True))
+    cost = dict(zip(pairs, (problem.sign * matrices.cost).tolist(), strict=True))
 
     def within(left: Any, right: float) -> Any:
         return (None, left, right) if problem.sign > 0 else (right, left, None)
 
     gain: Any = dict.fromkeys(pairs, 0)
-    starting_value = weighted_sum(listing.start, as_array(block.value))
-    if listing.gain_may_vary:
+    starting_value = weighted_sum(matrices.start, as_array(block.value))
+    if matrices.gain_may_vary:
         block.gain = pyo.Var(block.STATES)
-        gain = Sums(pairs, sparse.csr_array(listing.leaving.T), as_array(block.gain), control)
+        gain = Sums(pairs, sparse.csr_array(matrices.leaving.T), as_array(block.gain), control)
         gain_less_next = Sums(pairs, net, as_array(block.gain), control)
-        starting_value = weighted_sum(listing.start, as_array(block.gain))
+        starting_value = weighted_sum(matrices.start, as_array(block.gain))
 
         @block.Constraint(block.PAIRS, doc="no action leads to a better gain")
         def drift(block: Any, *pair: Any) -> Any:

@@ -15,10 +15,11 @@ from scipy import sparse
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import Control
-from mdp_lp.dp.backup import greedy
-from mdp_lp.dp.induction import gain_keeping
+from mdp_lp.dp.policy_iteration import gain_keeping
+from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.highs import Answer, Arrays, Highs
 from mdp_lp.lp.matrices import LpMatrices
+from mdp_lp.tolerances import GAP, LOOSENING, LP_FEASIBILITY, ROUNDING, VISITED
 
 
 class FlowPrices(NamedTuple):
@@ -27,50 +28,74 @@ class FlowPrices(NamedTuple):
     actions: Ints  # the least action whose dual inequality is tight
 
 
+def row_duals(lp: PrimalLp, highs: Highs, answer: Answer, control: Control) -> Floats:
+    """Return the LP's duals. Where they are not unique, take those of loosening the bounds.
+
+    At a kink, such as a budget of zero, HiGHS may give any price between the two slopes.
+    """
+    arrays, rows, duals = lp.arrays, lp.extra_rows, answer.row_duals
+    extra_actions = sum(
+        (used := answer.x[columns] > VISITED).sum() - len(np.unique(matrices.node[used]))
+        for matrices, columns in zip(lp.machines, lp.occupancy, strict=True)
+    )
+    if extra_actions >= np.count_nonzero(duals[rows]):
+        return duals
+    lower, upper = arrays.row_lower[rows], arrays.row_upper[rows]
+    step = LOOSENING * abs(arrays.matrix.tocsr()[rows]).max(axis=1).toarray()
+    highs.change_row_bounds(rows, lower - step, upper + step)
+    loosened = highs.solve(control)
+    bound = loosened.objective + np.abs(loosened.row_duals[rows]) @ step
+    still_optimal = answer.objective - bound <= 0.1 * GAP * abs(answer.objective)
+    return loosened.row_duals if still_optimal else duals
+
+
 def flow_prices(
-    listing: LpMatrices, costs: Floats, allowed: Flags, hint: Ints | None, control: Control
+    matrices: LpMatrices, costs: Floats, hint: Ints | None, control: Control
 ) -> FlowPrices:
     """`costs` are each pair's priced cost, and `hint` a policy whose basis simplex starts from."""
-    mdp = listing.mdp
-    net = listing.leaving - mdp.discount * listing.arriving
-    gain, costs = None, np.where(allowed, costs, np.inf)
+    mdp = matrices.mdp
+    net = matrices.leaving - mdp.discount * matrices.arriving
+    gain = None
     if mdp.averages:
-        gain, duals = _average_prices(listing, net, costs, control)
-        costs = gain_keeping(listing.stages[0], gain, costs)
+        gain, duals = _average_prices(matrices, net, costs, control)
+        costs = gain_keeping(matrices.stages[0], gain, costs)
     else:
-        basis = None if hint is None else listing.chosen_by(hint)
+        basis = None if hint is None else matrices.chosen_by(hint)
         duals = _solve(net, costs, np.ones(net.shape[0]), control, basis).row_duals
 
     values = np.zeros((mdp.stages, mdp.state_count))
-    values.flat[listing.nodes] = duals
-    tight = costs + mdp.discount * (listing.arriving.T @ duals)
+    values.flat[matrices.nodes] = duals
+    tight = costs + mdp.discount * (matrices.arriving.T @ duals)
     scale = 0.0 if gain is None else float(np.abs(gain).max())
-    stages = zip(listing.stages, listing.by_stage(tight), strict=True)
-    actions = np.array([greedy(pairs, own, scale)[1] for pairs, own in stages], mdp.action_dtype)
+    stages = zip(matrices.stages, matrices.by_stage(tight), strict=True)
+    actions = np.array(
+        [pairs.greedy(values_now, scale)[1] for pairs, values_now in stages], mdp.action_dtype
+    )
     return FlowPrices(values, gain, actions)
 
 
 def _average_prices(
-    listing: LpMatrices, net: sparse.csr_array, costs: Floats, control: Control
+    matrices: LpMatrices, net: sparse.csr_array, costs: Floats, control: Control
 ) -> tuple[Floats, Floats]:
     """Return the gains, and then the relative values as the least cost of reaching a busy state."""
     count = net.shape[0]
-    if listing.gain_may_vary:
-        matrix = sparse.block_array([[net, None], [listing.leaving, net]])
+    if matrices.gain_may_vary:
+        matrix = sparse.block_array([[net, None], [matrices.leaving, net]])
         passing = np.where(np.isinf(costs), np.inf, 0)
         answer = _solve(matrix, np.append(costs, passing), np.repeat([0.0, 1.0], count), control)
         gain = answer.row_duals[count:]
-        if np.ptp(gain) <= 1e-10 * np.abs(gain).max():
+        if np.ptp(gain) <= LP_FEASIBILITY * np.abs(gain).max():
             gain = np.full(count, gain.min())
     else:
         matrix = sparse.vstack([net, np.ones((1, len(costs)))])
         answer = _solve(matrix, costs, np.append(np.zeros(count), count), control)
         gain = np.full(count, answer.row_duals[count])
-    busy = np.flatnonzero(listing.leaving @ answer.x[: len(costs)] > 0.5)
+    busy = np.flatnonzero(matrices.leaving @ answer.x[: len(costs)] > 0.5)
     stop = sparse.eye_array(count, format="csc")[:, busy]
     # A gain that rounding left too high would make going round for ever look better than stopping.
     surplus = (
-        gain_keeping(listing.stages[0], gain, costs) - (gain - 1e-13 * np.abs(gain))[listing.state]
+        gain_keeping(matrices.stages[0], gain, costs)
+        - (gain - 0.1 * ROUNDING * np.abs(gain))[matrices.state]
     )
     to_busy = np.append(surplus, np.zeros(len(busy)))
     return gain, _solve(sparse.hstack([net, stop]), to_busy, np.ones(count), control).row_duals

@@ -1,125 +1,124 @@
-"""The editable LP, and the steps that every solve shares."""
+"""The LP after a user's edits in Pyomo: added rows and variables, bounds, and objective terms."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InfeasibleError, InputError, Interrupted, LimitError
-from mdp_lp.lp.decomposition.conflict import Diagnosis
-from mdp_lp.lp.matrices import as_array, joined, weighted_sum
-from mdp_lp.lp.solve import solve_written
-from mdp_lp.lp.written import Layout, Written, matrices_of
-from mdp_lp.lp.written_conflict import written_conflicts
-from mdp_lp.mdp.problem import Problem, Scoped, SideConstraint, constraints_of
-from mdp_lp.model.base import Model
-from mdp_lp.model.constraint import RATIOS, Measure
-from mdp_lp.model.fleet import FleetModel, counts_towards
-from mdp_lp.results.result import Result
-from mdp_lp.results.solution import Solution
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.errors import InputError
+from mdp_lp.lp.compiled import ABSENT, PrimalLp
+from mdp_lp.lp.highs import Answer
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import Result, UserRow
+from mdp_lp.tolerances import EXCESS
 
 
-def build_lp(model: Model) -> LinearProgram:
-    """Write the model's LP in Pyomo, with every action, to be read, added to and solved."""
-    return LinearProgram(model)
+class EditableLp(PrimalLp):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._built = {id(row): (row, row.expr) for row in self._active_rows()}
+        self._objective = self.pyomo.objective.expr
+        self.user_rows: list[Any] = []
+        self.edited = False
 
+    def read_edits(self) -> None:
+        """Compile the Pyomo model as it now stands, and find what was changed."""
+        self.edited = False
+        for stale in ("compiled", "occupancy"):
+            vars(self).pop(stale, None)
+        self.user_rows = self._added_rows()
+        if self.compiled.sense != self.problem.sign:
+            raise InputError("the objective's sense was turned round: negate its terms instead")
+        arrays, columns = self.arrays, np.concatenate(self.occupancy)
+        objective = getattr(self.pyomo, "objective", None)
+        self.edited = bool(
+            self.user_rows
+            or (arrays.lower[columns] != 0).any()
+            or np.isfinite(arrays.upper[columns]).any()
+            or objective is None
+            or not objective.active
+            or objective.expr is not self._objective
+            or (arrays.integer is not None and arrays.integer.any())
+        )
 
-class LinearProgram:
-    """`pyomo` is a plain ConcreteModel. Add rows, variables or bounds to it, then call `solve`."""
+    def _active_rows(self) -> list[Any]:
+        return list(self.pyomo.component_data_objects(pyo.Constraint, active=True))
 
-    def __init__(self, model: Model) -> None:
-        problem = problem_of(model, Control(), "lp", every_k=True)
-        self._written = Written(problem, matrices_of(problem))
+    def _added_rows(self) -> list[Any]:
+        rows = self._active_rows()
+        present = set(map(id, rows))
+        for key, (row, expression) in self._built.items():
+            if key not in present or row.expr is not expression:
+                raise InputError(
+                    f"{row.name} was changed or removed, so the results would not describe the "
+                    "model. Change the model with with_changes, and add rows of your own beside "
+                    "these"
+                )
+        return [row for row in rows if id(row) not in self._built]
 
     @property
-    def pyomo(self) -> Any:
-        return self._written.pyomo
+    def _user_row_numbers(self) -> Ints:
+        rows = self.compiled.rows(self.user_rows)
+        return rows[rows != ABSENT]
 
-    def total(
-        self,
-        measure: Measure,
-        periods: Iterable[int] | None = None,
-        where: Mapping[str, Any] | None = None,
-    ) -> Any:
-        """Return the expected total of a measure, as an expression in the occupancies.
+    @property
+    def extra_rows(self) -> Ints:
+        return np.append(super().extra_rows, self._user_row_numbers)
 
-        The measure is a name, or a function of an occupancy's index: (t, i, j, a, b, k) for a
-        production model. `periods` and `where` are as in a model file's constraint.
-        """
-        if isinstance(measure, str) and measure in RATIOS:
-            raise InputError(
-                f"{measure} is a ratio of two totals: state it as a model's constraint"
-            )
-        model = self._written.problem.model
-        keys: dict[str, Any] = {"measure": measure, "max": 0, "where": where or {}}
-        keys["periods"] = None if periods is None else list(periods)
-        constraint = model.with_changes({"constraints": {"total": keys}}).constraints["total"]
-        stages = {period - 1 for period in constraint.periods or range(1, (model.periods or 1) + 1)}
-        (quantity,) = SideConstraint(Scoped("total", constraint), None, (), None, None).quantities
-        sums = []
-        for block, listing in zip(self._written.blocks, self._written.listings, strict=True):
-            first = listing.block.members[0]
-            if isinstance(model, FleetModel) and not counts_towards(
-                constraint, model.vocabularies[model.members.index(first)]
-            ):
-                continue
-            amounts = listing.each(
-                lambda m: m.measure(quantity) if m.t in stages else np.zeros(len(m))
-            )
-            sums.append(weighted_sum(listing.block.count * amounts, as_array(block.occupancy)))
-        return joined(sums)
+    def priced_costs(self, number: int, multipliers: Floats, duals: Floats) -> Floats:
+        costs = super().priced_costs(number, multipliers, duals)
+        if not self.edited:
+            return costs
+        matrices, columns, arrays = self.machines[number], self.occupancy[number], self.arrays
+        user_duals = np.zeros(len(duals))
+        user_duals[self._user_row_numbers] = duals[self._user_row_numbers]
+        edits = (arrays.cost - arrays.matrix.T @ user_duals)[columns] - matrices.cost
+        reduced = (arrays.cost - arrays.matrix.T @ duals)[columns]
+        upper = arrays.upper[columns]
+        held = ((reduced < 0) & np.isfinite(upper)) | ((reduced > 0) & (arrays.lower[columns] > 0))
+        edits -= np.where(held, reduced, 0)  # a bound on a variable is a side row too
+        block = matrices.block
+        costs += edits / (block.count * np.maximum(block.discounts[matrices.t], 1e-300))
+        has_choice = matrices.leaving @ (1.0 * (upper > 0)) > 0
+        return np.where((upper > 0) | ~has_choice[matrices.node], costs, np.inf)
 
-    def solve(self, time_limit: float | None = None, progress: Progress | None = None) -> Solution:
-        """Solve the LP as it now stands. Rows that you added are listed in `constraints`."""
-        control = Control(time_limit, progress)
-        own = {row.name for row in self._written.own_rows()}
-        layout = None
+    def is_earned(self, result: Result, answer: Answer, tolerance: float) -> bool:
+        if self.edited:
+            x = self.point(result, answer.x)
+            if not self._keeps_edits(x):
+                return False
+            result = replace(result, known_cost=self._cost_at(x))
+        return super().is_earned(result, answer, tolerance)
 
-        def run() -> Result:
-            nonlocal layout
-            try:
-                layout = Layout(self._written)
-                return solve_written(layout, control)
-            except InfeasibleError as error:
-                if layout is not None and layout.edited:
-                    raise InfeasibleError(written_conflicts(layout, control)) from None
-                raise (
-                    error if own & {c.name for c in error.conflicts} else InfeasibleError()
-                ) from None
+    def completed(self, result: Result, answer: Answer, duals: Floats | None = None) -> Result:
+        """Load the Pyomo variables, and add the user's rows and objective terms to the result."""
+        if not self.edited:
+            return result
+        x = self.point(result, answer.x)
+        for variable, value in zip(self.compiled.variables, x.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        rows = []
+        for row, number in zip(self.user_rows, self.compiled.rows(self.user_rows), strict=True):
+            dual = None if duals is None else 0.0 if number == ABSENT else float(duals[number])
+            price = None if dual is None else self.compiled.sense * dual + 0.0
+            rows.append(UserRow(row.name, float(row(exception=False) or 0), row.lb, row.ub, price))
+        return replace(result, known_cost=self._cost_at(x), user_rows=rows)
 
-        return finish(self._written.problem.model, "lp", control, run)
+    def _cost_at(self, x: Floats) -> float:
+        return float(self.arrays.cost @ x + self.arrays.offset)
 
-
-def problem_of(model: Model, control: Control, method: str, **options: Any) -> Problem:
-    """Return the model as a problem. A sure cap can already show that it is infeasible."""
-    if not isinstance(model, Model):
-        raise InputError(f"give a model, not {type(model).__name__}: read a file with mdp_lp.load")
-    try:
-        return Problem(model, **options)
-    except InfeasibleError:
-        raise _diagnosed(model, method, control) from None
-
-
-def finish(model: Model, method: str, control: Control, run: Callable[[], Result]) -> Solution:
-    """Run a method, and turn its plan or its failure into what users are given."""
-    try:
-        result = run()
-        _ = result.cost
-        return Solution(result, "milp" if result.searched else method, control.elapsed)
-    except InfeasibleError as error:
-        if error.conflicts:
-            raise InfeasibleError(error.conflicts, method) from None
-        raise _diagnosed(model, method, control) from None
-    except LimitError:
-        raise LimitError(method) from None
-    except Interrupted as stop:
-        method = "milp" if stop.solution.searched else method
-        raise Interrupted(Solution(stop.solution, method, control.elapsed)) from None
-
-
-def _diagnosed(model: Model, method: str, control: Control) -> InfeasibleError:
-    control.report("finding the constraints in conflict")
-    return InfeasibleError(Diagnosis(model, control).conflicts(constraints_of(model)), method)
+    def _keeps_edits(self, x: Floats) -> bool:
+        arrays, rows = self.arrays, self._user_row_numbers
+        if (x < arrays.lower - EXCESS).any() or (x > arrays.upper + EXCESS).any():
+            return False
+        if not len(rows):
+            return True
+        matrix = arrays.matrix.tocsr()[rows]
+        activity = matrix @ x
+        room = EXCESS * np.maximum(abs(matrix) @ np.abs(x), abs(matrix).max(axis=1).toarray())
+        lower, upper = arrays.row_lower[rows] - room, arrays.row_upper[rows] + room
+        return bool(((activity >= lower) & (activity <= upper)).all())

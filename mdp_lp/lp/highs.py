@@ -21,16 +21,16 @@ from scipy import sparse
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.errors import InfeasibleError, InputError, LimitError, SolverError
+from mdp_lp.tolerances import GAP, INTEGRALITY, LP_FEASIBILITY, SMALLEST_ENTRY
 
-SMALLEST_ENTRY = 1e-12  # the lowest threshold at which HiGHS lets entries in
 _LARGEST_ENTRY = 1e19
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "small_matrix_value": SMALLEST_ENTRY,
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
-    "mip_feasibility_tolerance": 1e-9,
-    "mip_rel_gap": 1e-8,
+    "primal_feasibility_tolerance": LP_FEASIBILITY,
+    "dual_feasibility_tolerance": LP_FEASIBILITY,
+    "mip_feasibility_tolerance": INTEGRALITY,
+    "mip_rel_gap": GAP / 10,
     "mip_abs_gap": 0.0,
 }
 _Status = highspy.HighsModelStatus

@@ -20,15 +20,14 @@ import pyomo.environ as pyo
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
-from mdp_lp.dp.backup import action_values
 from mdp_lp.dp.induction import optima
-from mdp_lp.errors import Conflict, InfeasibleError, Interrupted, LimitError, TooLargeError
-from mdp_lp.lp import policy as recovery
-from mdp_lp.lp.highs import Highs
-from mdp_lp.lp.matrices import LpMatrices, Sums, as_array
-from mdp_lp.lp.written import Layout, Written, matrices_of
+from mdp_lp.errors import Conflict, InfeasibleError, LimitError, TooLargeError
+from mdp_lp.lp.compiled import PrimalLp
+from mdp_lp.lp.matrices import LpMatrices
+from mdp_lp.lp.policy import candidates, first_earning
 from mdp_lp.mdp.policy import Policy
-from mdp_lp.results.result import GAP, Result
+from mdp_lp.results.result import IntegerSearch, Result, status_after
+from mdp_lp.tolerances import GAP, NO_DIFFERENCE
 
 _MOST_ROUNDINGS = 64
 
@@ -62,11 +61,8 @@ def solve_one_action(relaxed: Result, control: Control) -> Result:
             raise InfeasibleError([Conflict(name, "", None, advice) for name in names]) from None
     assert known is not None
     lp_cost = relaxed.cost if relaxed.status == "optimal" else None
-    status = "limit" if stopped or known.gap_to(bound) > GAP else "optimal"
-    result = replace(known, bound=bound, status=status, relaxed_cost=lp_cost, searched=searched)
-    if isinstance(stopped, KeyboardInterrupt):
-        raise Interrupted(result)
-    return result
+    status = status_after(stopped) if stopped or known.gap_to(bound) <= GAP else "limit"
+    return replace(known, bound=bound, status=status, search=IntegerSearch(searched, lp_cost))
 
 
 def _best_rounding(relaxed: Result, control: Control) -> Result | None:
@@ -74,7 +70,7 @@ def _best_rounding(relaxed: Result, control: Control) -> Result | None:
     try:
         for policies in _roundings(relaxed, control):
             result = Result(relaxed.problem, policies)
-            if (result.excess <= 1e-9).all() and (best is None or result.cost < best.cost):
+            if (result.excess <= NO_DIFFERENCE).all() and (best is None or result.cost < best.cost):
                 best = result
             control.check()
     except LimitError:
@@ -94,7 +90,7 @@ def _roundings(relaxed: Result, control: Control) -> Iterator[list[Policy]]:
         actions = [policy.actions.copy() for policy in relaxed.policies]
         for number, t, state, action in chosen:
             actions[number][t, state] = action
-        yield [Policy(own) for own in actions]
+        yield [Policy(chosen_actions) for chosen_actions in actions]
     assert relaxed.multipliers is not None
     for factor in (1.001, 1.01, 1.1, 1.5, 3, 10, 1000) if choices else ():
         yield [
@@ -107,17 +103,15 @@ def _search(
     relaxed: Result, known: Result | None, control: Control
 ) -> tuple[Result, float, BaseException | None]:
     problem = relaxed.problem
-    control.report("writing the MILP")
-    written = Written(problem, matrices_of(problem, control))
-    for number, (block, listing) in enumerate(zip(written.blocks, written.listings, strict=True)):
-        _add_choices(block, listing, _most_occupancy(relaxed, known, number, listing))
-    layout = Layout(written)
-    choices = [layout.compiled.columns(block.choose.values()) for block in written.blocks]
-    highs = Highs(layout.arrays)
-    if known is not None and not any(listing.gain_may_vary for listing in written.listings):
-        x = layout.point(known, np.zeros(len(layout.arrays.cost)))
-        for listing, columns, policy in zip(written.listings, choices, known.policies, strict=True):
-            x[columns] = listing.chosen_by(policy.actions)
+    lp = PrimalLp(problem, control)
+    for number, (block, matrices) in enumerate(zip(lp.blocks, lp.machines, strict=True)):
+        _add_choices(block, matrices, _most_occupancy(relaxed, known, number, matrices))
+    choices = [lp.compiled.columns(block.choose.values()) for block in lp.blocks]
+    highs = lp.highs()
+    if known is not None and not any(matrices.gain_may_vary for matrices in lp.machines):
+        x = lp.point(known, np.zeros(len(lp.arrays.cost)))
+        for matrices, columns, policy in zip(lp.machines, choices, known.policies, strict=True):
+            x[columns] = matrices.chosen_by(policy.actions)
         highs.suggest(x)
     control.report("searching for the best policy with one action a state")
     answer = highs.solve(control)
@@ -125,14 +119,14 @@ def _search(
     def chosen(figures: Floats, columns: Any) -> Floats:
         return np.where(answer.x[columns] > 0.5, figures, 0)
 
-    occupancies = [chosen(answer.x[o], c) for o, c in zip(layout.occupancy, choices, strict=True)]
+    occupancies = [chosen(answer.x[o], c) for o, c in zip(lp.occupancy, choices, strict=True)]
     passages = [
         p if p is None else chosen(p, c)
-        for p, c in zip(layout.passages(answer.x), choices, strict=True)
+        for p, c in zip(lp.passages(answer.x), choices, strict=True)
     ]
     greedy = [policy.actions for policy in relaxed.policies]
-    options = recovery.candidates(written.listings, occupancies, passages, greedy)
-    found = recovery.first_earning(
+    options = candidates(lp.machines, occupancies, passages, greedy)
+    found = first_earning(
         problem,
         options,
         answer.objective,
@@ -142,20 +136,20 @@ def _search(
 
 
 def _most_occupancy(
-    relaxed: Result, known: Result | None, number: int, listing: LpMatrices
+    relaxed: Result, known: Result | None, number: int, matrices: LpMatrices
 ) -> Floats:
-    block, mdp = listing.block, listing.mdp
+    block, mdp = matrices.block, matrices.mdp
     if mdp.averages:
-        return np.ones(len(listing))
-    most = np.full(len(listing), 1 / (1 - mdp.discount) if mdp.stationary else 1.0)
+        return np.ones(len(matrices))
+    most = np.full(len(matrices), 1 / (1 - mdp.discount) if mdp.stationary else 1.0)
     if not mdp.stationary:
         # A state is no likelier than if every earlier state took the action that best reaches it.
-        reach = listing.start
-        likeliest = listing.arriving.T.tocsr()
+        reach = matrices.start
+        likeliest = matrices.arriving.T.tocsr()
         for t in range(mdp.stages - 1):
-            pairs = slice(listing.starts[t], listing.starts[t + 1])
+            pairs = slice(matrices.starts[t], matrices.starts[t + 1])
             reach = np.maximum(reach, likeliest[pairs].max(axis=0).toarray())
-        most = reach[listing.node]
+        most = reach[matrices.node]
     if known is not None:
         assert (
             relaxed.duals is not None
@@ -163,20 +157,21 @@ def _most_occupancy(
             and relaxed.bound is not None
         )
         values, prices = relaxed.duals[number], block.prices(relaxed.multipliers)
-        regret = listing.each(
+        regret = matrices.each(
             lambda m: (
-                action_values(m, mdp.following(values, m.t), prices.at(m.t)) - values[m.t][m.state]
+                m.action_values(mdp.values_after(values, m.t), prices.at(m.t))
+                - values[m.t][m.state]
             )
         )
-        regret *= block.count * block.discounts[listing.t]
+        regret *= block.count * block.discounts[matrices.t]
         room = 1.001 * (known.cost - relaxed.bound) + GAP * abs(known.cost)
         most = np.minimum(most, np.divide(room, regret, out=most.copy(), where=regret > room / 1e9))
     return np.maximum(most, 1e-6)
 
 
-def _add_choices(block: Any, listing: LpMatrices, most: Floats) -> None:
+def _add_choices(block: Any, matrices: LpMatrices, most: Floats) -> None:
     block.choose = pyo.Var(block.PAIRS, domain=pyo.Binary)
-    chosen = Sums(listing.node_keys(), listing.leaving, as_array(block.choose), listing.control)
+    chosen = matrices.sums(matrices.leaving, block.choose)
     limit = dict(zip(block.PAIRS, most.tolist(), strict=True))
 
     @block.Constraint(block.STATES)

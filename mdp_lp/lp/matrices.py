@@ -1,39 +1,52 @@
-"""The sums from which the LPs are written, as Pyomo expressions."""
+"""One machine's part of the LP, as sparse matrices."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp.chain import closed_classes
+from mdp_lp.errors import TooLargeError
+from mdp_lp.lp.expressions import Key, Sums, as_array
 from mdp_lp.mdp.base import COST, Mdp, StateActions
-from mdp_lp.mdp.problem import Block, SideRow
+from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.mdp.side import SideRow
 
-Key = tuple[Any, ...]
-
-
-def weighted_sum(weights: Floats, variables: Any) -> Any:
-    """Return Σ weight·variable, built in one step: Python's `sum` is several times slower."""
-    used = np.flatnonzero(weights)
-    terms = zip(weights[used].tolist(), variables[used], strict=True)
-    return LinearExpression(list(map(MonomialTermExpression, terms)))
+# Measured as the peak over building, compiling and solving the benchmark models.
+_BYTES_PER_NONZERO = 280
+_BYTES_PER_COLUMN = 1_200
 
 
-def joined(sums: Iterable[Any]) -> Any:
-    """Add weighted sums. A sum of nothing stays an expression, which Pyomo accepts in a row."""
-    return LinearExpression([term for own in sums for term in own.args])
+def matrices_of(problem: Problem, control: Control = UNLIMITED) -> list[LpMatrices]:
+    """List the LP's columns, unless the LP would not fit in memory."""
+    size = problem.size()
+    needed = size.nonzeros * _BYTES_PER_NONZERO + size.columns * _BYTES_PER_COLUMN
+    if needed > (allowed := 0.6 * _memory()):
+        raise TooLargeError(
+            f"Written out, this LP has {size.columns:,} columns and about {size.nonzeros:,} "
+            f"nonzeros. That needs about {needed / 1e9:,.0f} GB, and {allowed / 1e9:.0f} GB can be "
+            "spared here. The method decomposition solves the same LP without writing it out."
+        )
+    return [LpMatrices(block, control=control) for block in problem.blocks]
 
 
-def as_array(variables: Any) -> Any:
-    """Return an indexed variable's members, in the order of its index."""
-    return np.fromiter(variables.values(), object, len(variables))
+def _memory() -> float:
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return 8e9
+    try:
+        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return memory
 
 
 class LpMatrices:
@@ -64,8 +77,25 @@ class LpMatrices:
     def pair_keys(self) -> list[Key]:
         return [key for pairs in self.stages for key in pairs.keys()]  # noqa: SIM118
 
+    @cached_property
     def node_keys(self) -> list[Key]:
         return [k for m in self.stages for k in self.mdp.state_keys(m.t, m.groups.labels)]
+
+    def by_node(self, figures: Floats) -> dict[Key, float]:
+        return dict(zip(self.node_keys, figures.tolist(), strict=True))
+
+    def sums(self, matrix: sparse.csr_array, variables: Any) -> Sums:
+        """Return each node's row of a [node, pair] matrix, as a sum over an indexed variable."""
+        return Sums(self.node_keys, matrix, as_array(variables), self.control)
+
+    def flow_sums(self, occupancy: Any) -> tuple[Sums, Sums, dict[Key, float]]:
+        """Return what leaves, arrives and starts at each node.
+
+        With no periods the discount shrinks what arrives, and an average forgets the start.
+        """
+        arriving = self.mdp.discount * self.arriving if self.mdp.stationary else self.arriving
+        start = dict.fromkeys(self.node_keys, 0) if self.mdp.averages else self.by_node(self.start)
+        return self.sums(self.leaving, occupancy), self.sums(arriving, occupancy), start
 
     def each(self, figure: Callable[[StateActions], Floats]) -> Floats:
         return np.concatenate([figure(pairs) for pairs in self.stages])
@@ -96,9 +126,9 @@ class LpMatrices:
         if self.mdp.stationary:
             return sparse.csr_array(self.stages[0].matrix().T)
         blocks = [sparse.csr_array((len(self.stages[0].groups.labels), 0))]
-        for pairs, following in zip(self.stages, self.stages[1:], strict=False):
+        for pairs, later in zip(self.stages, self.stages[1:], strict=False):
             self.control.check()
-            blocks.append(sparse.csr_array(pairs.matrix().T)[following.groups.labels])
+            blocks.append(sparse.csr_array(pairs.matrix().T)[later.groups.labels])
         blocks.append(sparse.csr_array((0, len(self.stages[-1]))))
         return sparse.csr_array(sparse.block_diag(blocks, format="csr"))
 
@@ -147,19 +177,3 @@ class LpMatrices:
                 return True
             outside = can_stay
         return False
-
-
-class Sums:
-    """The rows of a sparse matrix as sums of variables, looked up by key."""
-
-    def __init__(
-        self, keys: Sequence[Key], matrix: sparse.csr_array, variables: Any, control: Control
-    ) -> None:
-        self._number = {key: number for number, key in enumerate(keys)}
-        self._matrix, self._variables, self._control = matrix, variables, control
-
-    def __getitem__(self, key: Key) -> Any:
-        self._control.check()
-        number, matrix = self._number[key], self._matrix
-        entries = slice(matrix.indptr[number], matrix.indptr[number + 1])
-        return weighted_sum(matrix.data[entries], self._variables[matrix.indices[entries]])

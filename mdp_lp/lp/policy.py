@@ -10,15 +10,14 @@ from scipy.sparse import csgraph
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import SolverError
+from mdp_lp.lp.compiled import PrimalLp
+from mdp_lp.lp.highs import Answer
 from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Problem
-from mdp_lp.results.result import GAP, Result
-
-# An occupancy this small is within the solver's tolerance of zero, so its action is not trusted.
-VISITED = 2e-10
-_UNCHANGED = 1e-10
+from mdp_lp.results.result import Result
+from mdp_lp.tolerances import GAP, UNCHANGED, VISITED
 
 Candidates = Iterator[tuple[list[Policy], float]]
 
@@ -27,41 +26,56 @@ class NotStationaryError(SolverError):
     """A constrained average-cost optimum that its stationary policy does not reach."""
 
 
-def policy_of(listing: LpMatrices, occupancy: Floats, elsewhere: Ints) -> Policy:
+def policy_from_occupancy(lp: PrimalLp, answer: Answer, greedy: Sequence[Ints]) -> Result:
+    """Return a policy which, followed exactly, costs what the LP says and keeps its rows."""
+    occupancies = [answer.x[columns] for columns in lp.occupancy]
+    options = candidates(lp.machines, occupancies, lp.passages(answer.x), greedy)
+    return first_earning(
+        lp.problem,
+        options,
+        answer.objective,
+        lambda result, tolerance: lp.is_earned(result, answer, tolerance),
+    )
+
+
+def policy_of(matrices: LpMatrices, occupancy: Floats, elsewhere: Ints) -> Policy:
     """Return occupancy / Σ occupancy in the visited states, and `elsewhere` in the others."""
     weights = {}
-    for pairs, own in zip(listing.stages, listing.by_stage(occupancy), strict=True):
-        used = own > VISITED
-        weights[pairs.t] = DecisionRule(pairs.state, pairs.action, own).select(used)
+    for pairs, now in zip(matrices.stages, matrices.by_stage(occupancy), strict=True):
+        used = now > VISITED
+        weights[pairs.t] = DecisionRule(pairs.state, pairs.action, now).select(used)
     return Policy.from_weights(elsewhere, weights)
 
 
 def candidates(
-    listings: Sequence[LpMatrices],
+    machines: Sequence[LpMatrices],
     occupancies: Sequence[Floats],
     passages: Sequence[Floats | None],
     greedy: Sequence[Ints],
 ) -> Candidates:
     """Yield policies that may earn these occupancies, each with the tolerance it must meet."""
-    blocks = list(zip(listings, occupancies, passages, greedy, strict=True))
-    direct = [policy_of(listing, occupancy, least) for listing, occupancy, _, least in blocks]
+    blocks = list(zip(machines, occupancies, passages, greedy, strict=True))
+    direct = [policy_of(matrices, occupancy, least) for matrices, occupancy, _, least in blocks]
     # The least action replaces the LP's own choice among ties only if that changes nothing.
-    yield [Policy(least) for least in greedy], _UNCHANGED
+    yield [Policy(least) for least in greedy], UNCHANGED
     yield (
-        [Policy.from_weights(least, own.mixed) for least, own in zip(greedy, direct, strict=True)],
-        _UNCHANGED,
+        [
+            Policy.from_weights(least, policy.mixed)
+            for least, policy in zip(greedy, direct, strict=True)
+        ],
+        UNCHANGED,
     )
     yield direct, GAP
     yield [Policy(least) for least in greedy], GAP
-    if listings[0].mdp.averages:
+    if machines[0].mdp.averages:
         # An action can be best at the prices, and yet never lead to the states that the LP uses.
         policies = []
-        for listing, occupancy, passage, least in blocks:
-            visited = listing.leaving @ occupancy > VISITED
-            elsewhere = _towards(listing.mdp, np.flatnonzero(visited), least)
+        for matrices, occupancy, passage, least in blocks:
+            visited = matrices.leaving @ occupancy > VISITED
+            elsewhere = _towards(matrices.mdp, np.flatnonzero(visited), least)
             if passage is not None:
-                occupancy = np.where(visited[listing.node], occupancy, passage)
-            policies.append(policy_of(listing, occupancy, elsewhere))
+                occupancy = np.where(visited[matrices.node], occupancy, passage)
+            policies.append(policy_of(matrices, occupancy, elsewhere))
         yield policies, GAP
 
 
@@ -92,16 +106,16 @@ def _towards(mdp: Mdp, targets: Ints, otherwise: Ints) -> Ints:
     pairs = mdp.all_pairs(0)
     matrix, usable = pairs.matrix(), np.ones(len(pairs), bool)
     while True:
-        pair, following = matrix[usable].nonzero()
+        pair, next_state = matrix[usable].nonzero()
         pair = np.flatnonzero(usable)[pair]
-        edges = np.ones(len(pair)), (following, pairs.state[pair])
+        edges = np.ones(len(pair)), (next_state, pairs.state[pair])
         backwards = sparse.csr_array(edges, (mdp.state_count,) * 2)
         steps = csgraph.dijkstra(backwards, indices=targets, unweighted=True, min_only=True)
         safe = usable & (matrix @ (1.0 * np.isinf(steps)) == 0)
         if safe.sum() == usable.sum():
             break
         usable = safe
-    nearer = np.unique(pair[steps[following] < steps[pairs.state[pair]]])
+    nearer = np.unique(pair[steps[next_state] < steps[pairs.state[pair]]])
     keeps = nearer[pairs.action[nearer] == otherwise[0, pairs.state[nearer]]]
     actions = otherwise.copy()
     for chosen in (nearer[::-1], keeps):

@@ -1,1 +1,4 @@
-"""A model as the solvers see it: numbered states, coded actions, measures and side rows."""
+"""A model as the solvers see it: numbered states, coded actions, measures and side rows.
+
+Nothing here names a kind of model.
+"""

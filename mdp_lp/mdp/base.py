@@ -2,7 +2,7 @@
 
 States are numbered from 0. An action is an integer code, and the order of the codes is the order
 in which ties are broken. Inside the package `t` counts from 0; users see `period`, which is t + 1.
-A stationary process (an infinite horizon) has the one stage t = 0, which follows itself.
+A stationary MDP (an infinite horizon) has the one stage t = 0, which follows itself.
 Costs are always minimised here: a reward is a negative cost.
 """
 
@@ -20,8 +20,8 @@ from scipy import sparse
 
 from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints
 from mdp_lp.errors import InputError
-
-NO_ACTION = -1
+from mdp_lp.mdp.policy import NO_ACTION, DecisionRule
+from mdp_lp.model.constraint import Measure
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,16 @@ class Size:
 
     columns: int
     nonzeros: int
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a solve asks of a kind's arrays, which may leave out actions that cannot matter."""
+
+    every_action: bool = False
+    one_action: bool = False  # whether the policy may not randomise
+    bounded: frozenset[Measure] = frozenset()  # the measures of all constraints
+    in_each_run: frozenset[Measure] = frozenset()  # those whose running total is bounded
 
 
 class StateActions(ABC):
@@ -89,11 +99,11 @@ class StateActions(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
-        """Play each pair once. Return moves whose measures are as realised, and the next states."""
+        """Play each pair once. Return pairs whose measures are as realised, and the next states."""
 
     @cached_property
     def groups(self) -> Groups:
-        """The pairs of each state, for moves that are sorted by state."""
+        """The pairs of each state, for pairs that are sorted by state."""
         return Groups(self.state)
 
     def select(self, which: Ints | Flags) -> StateActions:
@@ -102,7 +112,7 @@ class StateActions(ABC):
     def measure(self, quantity: Quantity) -> Floats:
         measure = quantity.measure
         assert not isinstance(measure, Breach)
-        amounts = self.amount(measure) if isinstance(measure, str) else self._own(measure)
+        amounts = self.amount(measure) if isinstance(measure, str) else self._called(measure)
         for key, labels in quantity.where:
             amounts = amounts * self.matches(key, labels)
         return amounts
@@ -116,16 +126,33 @@ class StateActions(ABC):
         terms = [self.measure(q) if w == 1 else w * self.measure(q) for q, w in weights]
         return sum(terms[1:], terms[0]) if terms else np.zeros(len(self))
 
+    def action_values(self, next_values: Floats, weights: Weights) -> Floats:
+        """Return each pair's priced cost, and its discounted expectation of the next values."""
+        discount = self.mdp.discount
+        values = self.expect(next_values if discount == 1 else discount * next_values)
+        values += self.priced(weights)
+        return values
+
+    def greedy(self, action_values: Floats, scale: float = 0.0) -> tuple[Floats, Ints]:
+        """Return the least of each state's action values, and the least action tied with it."""
+        best, position = self.groups.least(action_values, scale)
+        count, state = self.mdp.state_count, self.groups.labels
+        if len(best) == count:
+            return best, self.action[position]
+        least, actions = np.zeros(count), np.full(count, NO_ACTION)
+        least[state], actions[state] = best, self.action[position]
+        return least, actions
+
     def keys(self) -> list[tuple[Any, ...]]:
         """Return each pair as it indexes `occupancy` in the LP."""
         states = self.mdp.state_columns(self.state)
         actions = self.mdp.action_columns(self.action, named=False)
         return self.mdp.keys(self.t, states | actions)
 
-    def _own(self, function: Callable[..., float]) -> Floats:
+    def _called(self, function: Callable[..., float]) -> Floats:
         # Calling Python for every action is slow, and pricing asks for the same list each round.
         listed = self.mdp.is_listing(self)
-        cache = self.mdp.own_amounts
+        cache = self.mdp.function_amounts
         if listed and (self.t, function) in cache:
             return cache[self.t, function]
         amounts = np.array([_call(function, key) for key in self.keys()], dtype=float)
@@ -151,7 +178,8 @@ class Mdp(ABC):
     start: Floats
     terminal: Floats
     measures: tuple[str, ...]  # those that a solution totals
-    cost_parts: tuple[str, ...] = ()
+    cost_parts: tuple[str, ...] = ()  # measures that sum to the cost
+    ratios: tuple[str, ...] = ()  # those of RATIOS that it has both parts of
     action_dtype: Any = np.int32
     maximises = False  # whether the user's figures are rewards
 
@@ -159,18 +187,13 @@ class Mdp(ABC):
         self.stationary = periods is None
         self.stages = periods or 1
         self.discount = discount
-        self.own_amounts: dict[tuple[int, Callable[..., float]], Floats] = {}
+        self.function_amounts: dict[tuple[int, Callable[..., float]], Floats] = {}
 
     @property
     def averages(self) -> bool:
         return self.stationary and self.discount == 1
 
-    @property
-    def uncapped(self) -> Mdp:
-        """The process without the amounts used that `confidence` caps add to its state."""
-        return self
-
-    def following(self, values: Floats, t: int) -> Floats:
+    def values_after(self, values: Floats, t: int) -> Floats:
         """Return the values that come after period t, given values[t, state] for every period."""
         if self.stationary:
             return values[0]
@@ -186,7 +209,7 @@ class Mdp(ABC):
 
     @abstractmethod
     def is_listing(self, pairs: StateActions) -> bool:
-        """Tell whether these moves came from `all_moves`."""
+        """Tell whether these pairs came from `all_pairs`."""
 
     @abstractmethod
     def size(self) -> Size:
@@ -208,6 +231,24 @@ class Mdp(ABC):
         """Return the pairs among which a backup chooses, one standing for each group of actions."""
         return self.all_pairs(t)
 
+    def option_values(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+        """Return the value and action of each of `options`, for each row of `next_values`."""
+        pairs = self.all_pairs(t)
+        values = pairs.action_values(next_values, weights)
+        return values, np.broadcast_to(pairs.action, values.shape)
+
+    def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+        """One step of Bellman's equation: each state's least priced value and least best action.
+
+        A state that the period does not have gets the value 0 and NO_ACTION.
+        """
+        pairs = self.all_pairs(t)
+        return pairs.greedy(pairs.action_values(next_values, weights))
+
+    def choosing_on(self, measures: frozenset[Measure]) -> Mdp:
+        """Return this MDP with `options` fine enough that each fixes these measures."""
+        return self
+
     def keys(self, t: int, columns: Columns) -> list[tuple[Any, ...]]:
         lists = [column.tolist() for column in columns.values()]
         period = [] if self.stationary else [[t + 1] * len(lists[0])]
@@ -221,3 +262,38 @@ class Mdp(ABC):
         columns = self.state_columns(np.array([state]))
         parts = [] if self.stationary else [f"period {t + 1}"]
         return ", ".join(parts + [f"{key} {column[0]}" for key, column in columns.items()])
+
+    # Under `confidence` caps a state is a plain state and a *level*, which numbers the amounts used
+    # so far. Without caps there is one level. No other module does this arithmetic.
+
+    level_count = 1
+
+    @property
+    def uncapped(self) -> Mdp:
+        return self
+
+    def levels(self, t: int) -> Ints:
+        """Return the levels that period t can start at."""
+        return np.zeros(1, np.intp)
+
+    def amounts_used(self, level: Ints) -> dict[str, Floats]:
+        """Return each cap's running total at these levels."""
+        return {}
+
+    def split(self, state: Ints) -> tuple[Ints, Ints]:
+        """Return the plain states and the levels."""
+        return np.divmod(state, self.level_count)
+
+    def join(self, plain_state: Any, level: Any) -> Ints:
+        return plain_state * self.level_count + level
+
+    def at_level(self, level: int) -> slice:
+        """Return where one level's states lie among all, in the order of the plain states."""
+        return slice(level, None, self.level_count)
+
+    def at_every_level(self, t: int, rule: DecisionRule) -> DecisionRule:
+        """Return a rule over the plain states as one that ignores the amounts used."""
+        levels = self.levels(t)
+        state = self.join(rule.state[:, None], levels).ravel()
+        copies = len(levels)
+        return DecisionRule(state, rule.action.repeat(copies), rule.probability.repeat(copies))

@@ -1,4 +1,4 @@
-"""A process that also remembers how much of each `confidence` cap it has used.
+"""An MDP that also remembers how much of each `confidence` cap it has used.
 
 Its state is (state, level), numbered state·U + level, where a level gives every cap's running
 total. A cap that must always hold removes the actions that could lead to a breach, however
@@ -19,8 +19,9 @@ from scipy import sparse
 from mdp_lp import limits
 from mdp_lp.arrays import Columns, Flags, Floats, Ints
 from mdp_lp.errors import InfeasibleError, TooLargeError
-from mdp_lp.mdp.base import NO_ACTION, Breach, Mdp, Quantity, Size, StateActions
+from mdp_lp.mdp.base import Breach, Mdp, Quantity, Size, StateActions, Weights
 from mdp_lp.mdp.meter import Meter, breaks_bounds
+from mdp_lp.mdp.policy import NO_ACTION
 
 Bounds = tuple[float | None, float | None]
 
@@ -44,7 +45,7 @@ class CappedMdp(Mdp):
         super().__init__(base.stages, base.discount)
         self.base = base
         self.caps = caps
-        self.measures, self.cost_parts = base.measures, base.cost_parts
+        self.measures, self.cost_parts, self.ratios = base.measures, base.cost_parts, base.ratios
         self.action_dtype, self.maximises = base.action_dtype, base.maximises
         # The first periods alone may already make too many states, which is quick to find.
         for stages in (min(self.stages, 3), self.stages):
@@ -60,7 +61,7 @@ class CappedMdp(Mdp):
         self._find_dead_ends()
         if not len(first) or self._stuck(0)[first[0]][base.start > 0].any():
             raise InfeasibleError
-        self.start[first[0] :: self.level_count] = base.start
+        self.start[self.at_level(first[0])] = base.start
 
     @property
     def uncapped(self) -> Mdp:
@@ -89,32 +90,35 @@ class CappedMdp(Mdp):
         levels = np.zeros(1, np.intp)
         for cap in self.caps:
             if meter := self.meters.get(cap.name):
-                own = meter.reached[t]
-                own = own[~meter.lost[own]] if cap.always else own
-                levels = (levels[:, None] * len(meter.used) + own).ravel()
+                reached = meter.reached[t]
+                reached = reached[~meter.lost[reached]] if cap.always else reached
+                levels = (levels[:, None] * len(meter.used) + reached).ravel()
         return levels
 
-    def _split(self, level: Ints) -> dict[str, Ints]:
+    def _by_cap(self, level: Ints) -> dict[str, Ints]:
         parts = np.unravel_index(level, self._shape) if self._shape else ()
         return dict(zip(self.meters, parts, strict=True))
 
-    def step(self, pairs: StateActions, level: Ints) -> tuple[Ints, dict[str, Flags], Flags]:
-        """Return the next level, each cap's breaches, and which moves the sure caps rule out.
+    def amounts_used(self, level: Ints) -> dict[str, Floats]:
+        return {name: self.meters[name].used[part] for name, part in self._by_cap(level).items()}
 
-        `moves` belong to the base process, and `level` is broadcast against them.
+    def step(self, pairs: StateActions, level: Ints) -> tuple[Ints, dict[str, Flags], Flags]:
+        """Return the next level, each cap's breaches, and which pairs the sure caps rule out.
+
+        `pairs` belong to the base MDP, and `level` is broadcast against them.
         """
         shape = np.broadcast_shapes(level.shape, (len(pairs),))
         after, barred = np.zeros(shape, np.intp), np.zeros(shape, bool)
-        breaches, parts = {}, self._split(level)
+        breaches, parts = {}, self._by_cap(level)
         for cap in self.caps:
             breach = np.zeros(shape, bool)
             if meter := self.meters.get(cap.name):
-                own = meter.step(pairs.t, parts[cap.name], cap.added(pairs))
-                after = after * len(meter.used) + own
+                cap_level = meter.step(pairs.t, parts[cap.name], cap.added(pairs))
+                after = after * len(meter.used) + cap_level
                 if pairs.t == max(cap.bounds):
-                    breach |= meter.broken[own]
+                    breach |= meter.broken[cap_level]
                 if cap.always:
-                    barred |= meter.lost[own]
+                    barred |= meter.lost[cap_level]
             elif pairs.t in cap.bounds:
                 breach |= breaks_bounds(cap.added(pairs), *cap.bounds[pairs.t])
             if cap.always:
@@ -147,16 +151,40 @@ class CappedMdp(Mdp):
         return self._dead_ends.get(t, np.zeros((self.level_count, self.base.state_count), bool))
 
     def pairs(self, t: int, state: Ints, action: Ints) -> CappedPairs:
-        inner, level = np.divmod(state, self.level_count)
+        inner, level = self.split(state)
         return CappedPairs(self, self.base.pairs(t, inner, action), level)
 
     def all_pairs(self, t: int) -> CappedPairs:
         pairs = self.base.all_pairs(t)
         levels, _, _, barred = self.choices(pairs)
         level, pair = np.nonzero(~barred)
-        state = pairs.state[pair] * self.level_count + levels[level]
+        state = self.join(pairs.state[pair], levels[level])
         order = np.argsort(state, kind="stable")
         return self.pairs(t, state[order], pairs.action[pair[order]])
+
+    def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+        """Let the base MDP value its options once for each next level, and choose among those."""
+        options = self.base.options(t)
+        levels, after, breaches, barred = self.choices(options)
+        needed = np.flatnonzero(np.bincount(after.ravel()))
+        row = np.searchsorted(needed, after)
+        ordinary = [(q, w) for q, w in weights if not isinstance(q.measure, Breach)]
+        by_level = next_values.reshape(-1, self.level_count).T[needed]
+        values, actions = self.base.option_values(t, by_level, ordinary)
+
+        values = np.take_along_axis(values, row, axis=0)
+        for quantity, weight in weights:
+            if isinstance(quantity.measure, Breach):
+                values += weight * breaches[quantity.measure.name]
+        values[barred] = np.inf
+        best, position = options.groups.least(values)
+        action = actions[np.take_along_axis(row, position, axis=1), position]
+
+        least, chosen = np.zeros(self.state_count), np.full(self.state_count, NO_ACTION)
+        alive = np.isfinite(best)
+        state = self.join(options.groups.labels, levels[:, None])[alive]
+        least[state], chosen[state] = best[alive], action[alive]
+        return least, chosen
 
     def is_listing(self, pairs: StateActions) -> bool:
         return False
@@ -167,16 +195,15 @@ class CappedMdp(Mdp):
         return Size(int(size.columns * copies), int(size.nonzeros * copies))
 
     def state_columns(self, state: Ints) -> Columns:
-        inner, level = np.divmod(state, self.level_count)
-        parts = self._split(level)
-        used = {f"{name}_used": meter.used[parts[name]] for name, meter in self.meters.items()}
+        inner, level = self.split(state)
+        used = {f"{name}_used": amounts for name, amounts in self.amounts_used(level).items()}
         return self.base.state_columns(inner) | used
 
     def action_columns(self, action: Ints, named: bool = True) -> Columns:
         return self.base.action_columns(action, named)
 
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
-        return self.base.action_codes(t, state // self.level_count, columns)
+        return self.base.action_codes(t, self.split(state)[0], columns)
 
 
 class CappedPairs(StateActions):
@@ -184,7 +211,7 @@ class CappedPairs(StateActions):
 
     def __init__(self, mdp: CappedMdp, inner: StateActions, level: Ints) -> None:
         assert (inner.action != NO_ACTION).all()
-        super().__init__(mdp, inner.t, inner.state * mdp.level_count + level, inner.action)
+        super().__init__(mdp, inner.t, mdp.join(inner.state, level), inner.action)
         self.inner = inner
         self._level = level
 
@@ -213,23 +240,23 @@ class CappedPairs(StateActions):
     def matrix(self) -> sparse.csr_array:
         inner, mdp = self.inner.matrix(), self.mdp
         after = np.repeat(self._step[0], np.diff(inner.indptr))
-        columns = inner.indices.astype(np.intp) * mdp.level_count + after
+        columns = mdp.join(inner.indices.astype(np.intp), after)
         return sparse.csr_array((inner.data, columns, inner.indptr), (len(self), mdp.state_count))
 
     def expect(self, values: Floats) -> Floats:
         expected = np.empty((*values.shape[:-1], len(self)))
         for level, which, pairs in self._by_next_level():
-            expected[..., which] = pairs.expect(values[..., level :: self.mdp.level_count])
+            expected[..., which] = pairs.expect(values[..., self.mdp.at_level(level)])
         return expected
 
     def advance(self, mass: Floats) -> Floats:
         after = np.zeros(self.mdp.state_count)
         for level, which, pairs in self._by_next_level():
-            after[level :: self.mdp.level_count] = pairs.advance(mass[which])
+            after[self.mdp.at_level(level)] = pairs.advance(mass[which])
         return after
 
     def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
-        played, following = self.inner.draw(rng)
+        played, next_state = self.inner.draw(rng)
         pairs = CappedPairs(self.mdp, played, self._level)
         pairs._step = self._step
-        return pairs, following * self.mdp.level_count + self._step[0]
+        return pairs, self.mdp.join(next_state, self._step[0])

@@ -16,6 +16,7 @@ import numpy as np
 from mdp_lp import limits
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import TooLargeError
+from mdp_lp.tolerances import ROUNDING
 
 
 def exact(amount: float) -> Fraction:
@@ -29,9 +30,9 @@ def breaks_bounds(total: Floats, lower: float | None, upper: float | None) -> Fl
     """Tell which totals are outside the bounds by more than floating-point noise."""
     broken = np.zeros(total.shape, bool)
     if lower is not None:
-        broken |= total < lower - 1e-12 * abs(lower)
+        broken |= total < lower - ROUNDING * abs(lower)
     if upper is not None:
-        broken |= total > upper + 1e-12 * abs(upper)
+        broken |= total > upper + ROUNDING * abs(upper)
     return broken
 
 

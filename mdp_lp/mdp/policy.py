@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_lp.arrays import Flags, Floats, Ints
-from mdp_lp.mdp.base import NO_ACTION
+
+NO_ACTION = -1
 
 
 class DecisionRule(NamedTuple):
@@ -50,6 +51,18 @@ class Policy:
     @property
     def extra_actions(self) -> int:
         return sum(len(rule.state) - len(np.unique(rule.state)) for rule in self.mixed.values())
+
+    def randomising(self, t: int) -> Ints:
+        """Return the states that use several actions in period t."""
+        return np.unique(self.mixed[t].state) if t in self.mixed else np.zeros(0, np.intp)
+
+    def equal_periods(self) -> list[list[int]]:
+        """Return the periods, counted from 1, in groups that have the same rule."""
+        groups: dict[tuple[bytes, ...], list[int]] = {}
+        for t, actions in enumerate(self.actions):
+            key = tuple(part.tobytes() for part in (actions, *self.mixed.get(t, ())))
+            groups.setdefault(key, []).append(t + 1)
+        return list(groups.values())
 
     def rule(self, t: int) -> DecisionRule:
         """Return every pair that period t can use, sorted by state."""

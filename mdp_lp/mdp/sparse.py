@@ -1,4 +1,4 @@
-"""A table model as a process: its pairs are already listed, in a sparse matrix."""
+"""An MDP whose pairs are already listed in a sparse matrix: a table, or a user's own kind."""
 
 from __future__ import annotations
 
@@ -6,37 +6,37 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints
-from mdp_lp.kinds.table.model import TableModel
-from mdp_lp.kinds.table.transitions import Pairs
-from mdp_lp.mdp.base import NO_ACTION, Mdp, Size, StateActions
-from mdp_lp.model.fields import normalised
+from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints, as_typed, numbered
+from mdp_lp.mdp.base import Mdp, Size, StateActions
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.model.constraint import label_text
+from mdp_lp.model.equations import EquationModel
+from mdp_lp.model.sparse_table import PeriodTable, SparseTable
 
 
 class SparseMdp(Mdp):
-    def __init__(self, model: TableModel) -> None:
+    def __init__(self, model: EquationModel, table: SparseTable) -> None:
         super().__init__(model.periods, model.discount)
-        self.table = table = model.transitions
-        self.state_count = len(table.states)
+        self.table = table
+        self.measure_called = model._measure_called
+        self.state_count = len(table.start)
         self.maximises = table.maximises
         self.measures = (*table.measures, "visits")
-        self.last_rows: tuple[Pairs, Ints, sparse.csr_array] | None = None
-        self.start = normalised(table.by_state(model.start) if model.start else table.has_action(1))
-        self.terminal = (-1 if self.maximises else 1) * table.by_state(model.terminal)
-
-    @cached_property
-    def labels(self) -> Columns:
-        table = self.table
-        return {"state": np.array(table.states, object), "action": np.array(table.actions, object)}
+        self.cost_parts, self.ratios = table.cost_parts, table.ratios
+        self.start = table.start
+        self.terminal = (-1 if self.maximises else 1) * table.terminal
+        self.last_rows: tuple[PeriodTable, Ints, sparse.csr_array] | None = None
+        self._action_count = len(next(iter(table.actions.values())))
 
     def _positions(self, t: int, state: Ints, action: Ints) -> Ints:
-        pairs, width = self.table.pairs(t + 1), len(self.table.actions)
-        if len(pairs.state) == self.state_count * width:
+        listed, width = self.table.in_period(t + 1), self._action_count
+        if len(listed.state) == self.state_count * width:
             return state * width + action
-        found = np.searchsorted(pairs.state * width + pairs.action, state * width + action)
-        return np.minimum(found, len(pairs.state) - 1)
+        found = np.searchsorted(listed.state * width + listed.action, state * width + action)
+        return np.minimum(found, len(listed.state) - 1)
 
     def pairs(self, t: int, state: Ints, action: Ints) -> SparsePairs:
         return SparsePairs(self, t, self._positions(t, state, action))
@@ -48,19 +48,33 @@ class SparseMdp(Mdp):
         return isinstance(pairs, SparsePairs) and isinstance(pairs.positions, slice)
 
     def size(self) -> Size:
-        stages = [self.table.pairs(t + 1) for t in range(self.stages)]
-        columns = sum(len(pairs.state) for pairs in stages)
-        return Size(columns, columns + sum(pairs.matrix.nnz for pairs in stages))
+        stages = [self.table.in_period(t + 1) for t in range(self.stages)]
+        columns = sum(len(listed.state) for listed in stages)
+        return Size(columns, columns + sum(listed.matrix.nnz for listed in stages))
 
     def state_columns(self, state: Ints) -> Columns:
-        return {"state": self.labels["state"][state]}
+        return {key: column[state] for key, column in self.table.states.items()}
 
     def action_columns(self, action: Ints, named: bool = True) -> Columns:
-        return {"action": self.labels["action"][action]}
+        columns = {key: column[action] for key, column in self.table.actions.items()}
+        return self.table.named(columns) if named else columns
 
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
-        numbers = {label: number for number, label in enumerate(self.table.actions)}
-        action = np.array([numbers.get(label, NO_ACTION) for label in columns["action"]], np.intp)
+        known, given = [], []
+        for key, column in self.table.actions.items():
+            labels = columns[key]
+            if key in self.table.names:
+                labels = numbered(labels, self.table.names[key])
+            elif column.dtype == object:  # a file gives every such label as text
+                column, labels = (
+                    self.table.labels[key],
+                    np.array([*map(label_text, labels)], object),
+                )
+            elif column.dtype.kind == "f":
+                column, labels = as_typed(column), as_typed(labels)
+            known.append(column)
+            given.append(labels)
+        action = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given))
         found = self.pairs(t, state, np.maximum(action, 0))
         return np.where((found.state == state) & (found.action == action), action, NO_ACTION)
 
@@ -69,53 +83,44 @@ class SparsePairs(StateActions):
     mdp: SparseMdp
 
     def __init__(self, mdp: SparseMdp, t: int, positions: Ints | slice) -> None:
-        self.table_pairs: Pairs = mdp.table.pairs(t + 1)
+        self._listed = listed = mdp.table.in_period(t + 1)
         self.positions = positions
         self._drawn: Ints | None = None
-        super().__init__(
-            mdp, t, self.table_pairs.state[positions], self.table_pairs.action[positions]
-        )
+        super().__init__(mdp, t, listed.state[positions], listed.action[positions])
 
     @cached_property
     def groups(self) -> Groups:
-        return self.table_pairs.groups if isinstance(self.positions, slice) else Groups(self.state)
+        return self._listed.groups if isinstance(self.positions, slice) else Groups(self.state)
 
     def amount(self, name: str) -> Floats:
         if name == "visits":
             return np.ones(len(self))
         if name == "cost" and self.mdp.maximises:
             return -self.amount("reward")
-        name = self.mdp.table.measure_called(name)
-        if self._drawn is not None:
-            return self.table_pairs.amounts[name][self._drawn]
-        return self.table_pairs.expected[name][self.positions]
+        name = self.mdp.measure_called(name)
+        if self._drawn is not None and name in self._listed.amounts:
+            return self._listed.amounts[name][self._drawn]
+        return self._listed.expected[name][self.positions]
 
     def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
-        wanted = set(map(str, labels))
-        mask = np.array([label in wanted for label in self.mdp.labels[key]])
-        return mask[self.state if key == "state" else self.action]
+        table, wanted = self.mdp.table, set(map(label_text, labels))
+        mask = np.array([label in wanted for label in table.labels[key]])
+        return mask[self.state if key in table.states else self.action]
 
     def matrix(self) -> sparse.csr_array:
-        matrix = self.table_pairs.matrix[self.positions].copy()
+        matrix = self._listed.matrix[self.positions].copy()
         matrix.sum_duplicates()
         return matrix
 
     @cached_property
     def _rows(self) -> sparse.csr_array:
-        if isinstance(self.positions, slice):
-            return self.table_pairs.matrix
+        listed, positions = self._listed, self.positions
+        if isinstance(positions, slice):
+            return listed.matrix
         # Gathering rows costs more than multiplying by them, and a policy often repeats its rule.
         last = self.mdp.last_rows
-        if (
-            last is None
-            or last[0] is not self.table_pairs
-            or not np.array_equal(last[1], self.positions)
-        ):
-            last = self.mdp.last_rows = (
-                self.table_pairs,
-                self.positions,
-                self.table_pairs.matrix[self.positions],
-            )
+        if last is None or last[0] is not listed or not np.array_equal(last[1], positions):
+            last = self.mdp.last_rows = listed, positions, listed.matrix[positions]
         return last[2]
 
     def expect(self, values: Floats) -> Floats:
@@ -127,7 +132,7 @@ class SparsePairs(StateActions):
         return after
 
     def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
-        matrix = self.table_pairs.matrix
+        matrix = self._listed.matrix
         entry = matrix.indptr[:-1][self.positions].astype(np.intp)
         last = matrix.indptr[1:][self.positions] - 1
         left = rng.random(len(entry))

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping
+from copy import copy
+from functools import cache, cached_property
 from typing import Any, Self
 
 from pydantic import ValidationError
+from pydantic_core import PydanticUndefined
 
 from mdp_lp.errors import Fault, InputError, Notice
 from mdp_lp.model.changes import changed
 from mdp_lp.model.constraint import Constraint, Vocabulary, constraint_faults
 from mdp_lp.model.fields import Discount, Horizon
 from mdp_lp.model.validation import Given, Section, faults_of, plain
+
+_SHARED_KEYS = ("horizon", "discount", "constraints")
 
 
 class Model(Section):
@@ -24,7 +29,9 @@ class Model(Section):
     constraints: dict[str, Constraint] = {}  # noqa: RUF012
 
     def __init__(self, /, **keys: Any) -> None:
-        data = plain(keys)
+        verbatim = self._parameters()
+        keys = self._defaults() | keys
+        data = {key: value if key in verbatim else plain(value, 1) for key, value in keys.items()}
         faults: list[Fault] = []
         wrong: list[tuple[Any, ...]] = []
         try:
@@ -46,7 +53,7 @@ class Model(Section):
     @classmethod
     def _faults(cls, given: Given) -> Iterator[Fault]:
         """Yield what is wrong between keys that are each right on their own."""
-        raise NotImplementedError
+        yield from ()
 
     def _part_faults(self) -> tuple[Fault, ...]:
         """Return what is wrong with the models that this one holds."""
@@ -59,7 +66,7 @@ class Model(Section):
     @property
     def notices(self) -> list[str]:
         """The small repairs that the input needed."""
-        raise NotImplementedError
+        return []
 
     @property
     def periods(self) -> int | None:
@@ -68,7 +75,72 @@ class Model(Section):
 
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         """Return a copy with dotted keys replaced, as `--set` does. None removes a key."""
-        return type(self)(**changed(plain(self), changes))
+        return type(self)(**changed(self._keys(), changes, self._parameters()))
+
+    @classmethod
+    def from_model(cls, model: Model, /, **keys: Any) -> Self:
+        """Return a model of this class, such as a subclass, with another's keys and these."""
+        if not isinstance(model, Model):
+            raise InputError(f"give a model, not {type(model).__name__}: read a file with load")
+        return cls(**model._keys() | keys)
+
+    def model_copy(self, **options: Any) -> Self:
+        copied = super().model_copy(**options)
+        for derived in vars(copied).keys() - type(self).model_fields.keys():
+            del vars(copied)[derived]
+        return copied
+
+    def _keys(self) -> dict[str, Any]:
+        """Return the keys that were given, and every parameter of a user's class."""
+        kept = self.model_fields_set | self._parameters()
+        return {key: getattr(self, key) for key in type(self).model_fields if key in kept}
+
+    def _identity(self) -> Any:
+        """Return what the model's fingerprint is taken from."""
+        keys = {key: getattr(self, key) for key in type(self).model_fields}
+        return keys | {key: plain(keys[key], 1) for key in self._parameters()}
+
+    @cached_property
+    def _known(self) -> Vocabulary:
+        """What its constraints may name."""
+        vocabulary = self._vocabulary(Given(plain(self), []), sound=True)
+        assert vocabulary is not None
+        return vocabulary
+
+    @classmethod
+    @cache
+    def _built_in(cls) -> type[Model]:
+        """Return the package's own class that this one is, or derives from."""
+        ours = (base for base in cls.__mro__ if base.__module__.startswith("mdp_lp."))
+        return next(base for base in ours if issubclass(base, Model))
+
+    @classmethod
+    @cache
+    def _parameters(cls) -> frozenset[str]:
+        """Return the keys that a user's subclass adds. Their values keep their types."""
+        return frozenset(cls.model_fields.keys() - cls._built_in().model_fields.keys())
+
+    @classmethod
+    @cache
+    def _defaults(cls) -> dict[str, Any]:
+        """Return the defaults that a user's subclass gives to `horizon` and the like."""
+        return {
+            key: cls.model_fields[key].default
+            for key in _SHARED_KEYS
+            if cls.model_fields[key].default
+            not in (Model.model_fields[key].default, PydanticUndefined)
+        }
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """A subclass that declares `horizon: int = 6` sets a default, and the key's checks stay."""
+        super().__pydantic_init_subclass__(**options)
+        for key in _SHARED_KEYS:
+            declared, shared = cls.model_fields[key], Model.model_fields[key]
+            if declared.annotation != shared.annotation or declared.metadata != shared.metadata:
+                cls.model_fields[key] = restored = copy(shared)
+                restored.default = declared.get_default(call_default_factory=True)
+                cls.model_rebuild(force=True, raise_errors=False)
 
     def _repr_html_(self) -> str:
         from mdp_lp.display.page import model_html  # the display layer lies above this one
@@ -77,6 +149,4 @@ class Model(Section):
 
 
 def vocabulary_of(model: Model) -> Vocabulary:
-    vocabulary = model._vocabulary(Given(plain(model), []), sound=True)
-    assert vocabulary is not None
-    return vocabulary
+    return model._known

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
+
+from pydantic import BaseModel
 
 from mdp_lp.errors import Fault, InputError
 from mdp_lp.model.validation import plain
@@ -49,25 +51,37 @@ def flatten(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a copy of `data` with each dotted key replaced. A value of None removes the key."""
-    result: dict[str, Any] = plain(data)
-    paths = {split_key(key): plain(value, 1) for key, value in changes.items()}
+def changed(
+    data: Mapping[str, Any], changes: Mapping[str, Any], verbatim: Collection[str] = ()
+) -> dict[str, Any]:
+    """Return a copy of `data` with each dotted key replaced. A value of None removes the key.
+
+    What stands under the keys in `verbatim` is a user's own, and keeps its types.
+    """
+    result = {key: value if key in verbatim else plain(value, 1) for key, value in data.items()}
+    paths = {split_key(key): value for key, value in changes.items()}
     for path, value in paths.items():
+        value = value if path[0] in verbatim else plain(value, 1)
         table = result
         for depth, part in enumerate(path[:-1], 1):
-            table = table.setdefault(part, {})
-            if not isinstance(table, dict):
+            key = _key_spelt(part, table)
+            if not isinstance(inner := table.get(key, {}), Mapping | BaseModel):
                 remedy = f"{'.'.join(path[:depth])} is a value, not a table: set it as a whole"
                 raise InputError([Fault(".".join(path), remedy, value)])
-        for stale in _displaced(path, table, value):
+            table[key] = dict(inner)
+            table = table[key]
+        for stale in () if path[0] in verbatim else _displaced(path, table, value):
             if (*path[:-1], stale) not in paths:
                 table.pop(stale, None)
         if value is None:
-            table.pop(path[-1], None)
+            table.pop(_key_spelt(path[-1], table), None)
         else:
-            table[path[-1]] = value
+            table[_key_spelt(path[-1], table)] = value
     return result
+
+
+def _key_spelt(part: str, table: Mapping[Any, Any]) -> Any:
+    return part if part in table else next((key for key in table if str(key) == part), part)
 
 
 def _displaced(path: tuple[str, ...], table: dict[str, Any], value: Any) -> list[str]:

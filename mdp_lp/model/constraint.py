@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -29,9 +30,14 @@ def _measure(value: Any) -> Any:
 
 
 def _label(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, int | str):
-        raise ValueError("give a whole number or a name")
-    return value
+    if not isinstance(value, int | float | str):
+        raise ValueError("give a number or a name")
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def label_text(label: Any) -> str:
+    """Return a field's value as `where` and files spell it, in which 2.0 is 2."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def _labels(value: Any) -> Any:
@@ -60,7 +66,7 @@ class Constraint(Section):
     max: Bound | None = None
     periods: Annotated[tuple[int, ...], PlainValidator(_periods)] | None = None
     each_period: StrictBool = False
-    where: dict[str, Annotated[tuple[int | str, ...], PlainValidator(_labels)]] = {}  # noqa: RUF012
+    where: dict[str, Annotated[tuple[Any, ...], PlainValidator(_labels)]] = {}  # noqa: RUF012
     confidence: Annotated[float, PlainValidator(_confidence)] | None = None
 
     @property
@@ -96,7 +102,7 @@ def constraint_faults(given: Given, vocabulary: Vocabulary) -> Iterator[Fault]:
             continue
         for fault in _faults(given, name, vocabulary):
             key = f"constraints.{name}.{fault.key}".rstrip(".")
-            yield Fault(key, fault.remedy, fault.value)
+            yield replace(fault, key=key)
         each = given("constraints", name, "each_period")
         rows += len(_counted_periods(given, name) or [0]) if each else 1
     if rows > limits.SIDE_ROWS:
@@ -136,7 +142,8 @@ def _faults(given: Given, name: str, vocabulary: Vocabulary) -> Iterator[Fault]:
     for key in value("where") or {}:
         labels = value("where", key)
         if key not in vocabulary.where:
-            yield Fault(f"where.{key}", f"unknown key; {suggest(key, vocabulary.where)}", labels)
+            remedy = f"unknown key; {suggest(key, vocabulary.where)}"
+            yield Fault(f"where.{key}", remedy, labels, unknown_key=True)
         elif labels is not None and (known := vocabulary.where[key]) is not None:
             yield from _label_faults(f"where.{key}", _labels(labels), known)
 
@@ -144,10 +151,10 @@ def _faults(given: Given, name: str, vocabulary: Vocabulary) -> Iterator[Fault]:
 def _label_faults(key: str, labels: Sequence[Any], known: Collection[Any]) -> Iterator[Fault]:
     for label in labels:
         if isinstance(known, range):
-            if label not in known:
+            if isinstance(label, bool) or label not in known:
                 yield Fault(key, f"give whole numbers from 0 to {len(known) - 1}", label)
-        elif str(label) not in known:
-            yield Fault(key, f"unknown name; {suggest(label, known)}", label)
+        elif label_text(label) not in known:
+            yield Fault(key, f"unknown value; {suggest(label, known)}", label)
 
 
 def _bound_faults(given: Given, name: str) -> Iterator[Fault]:

@@ -11,16 +11,14 @@ from pydantic import PlainValidator
 
 from mdp_lp import limits
 from mdp_lp.arrays import Floats
+from mdp_lp.tolerances import ROUNDING, SILENT_ROUNDING
 
 Check = Callable[[Any], Any]
-
-# A sum this near 1 is floating-point noise, and is rescaled without a notice.
-SILENT_ROUNDING = 1e-6
 
 
 def rounding_allowance(entries: Any) -> Any:
     """Return how far from 1 that many probabilities can sum when typed to three decimals."""
-    return np.minimum(0.0005 * entries, 0.01) + 1e-12
+    return np.minimum(0.0005 * entries, 0.01) + ROUNDING
 
 
 def number(least: float = -limits.MAGNITUDE, most: float = limits.MAGNITUDE) -> Check:

@@ -1,4 +1,7 @@
-"""A short text that two models share only if they are the same model."""
+"""A short text that two models share only if they are the same model.
+
+Sweep journals are keyed by it, so a model that a release could state keeps its fingerprint.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,6 @@ import json
 import uuid
 from typing import Any
 
-from mdp_lp.kinds.table.transitions import Transitions
 from mdp_lp.model.validation import Section
 
 # A function's behaviour cannot be compared, so it equals only itself, in this process.
@@ -19,8 +21,8 @@ def fingerprint(value: Any) -> str:
 
 
 def _spelt_out(value: Any) -> Any:
+    if hasattr(value, "_identity"):
+        return value._identity()
     if isinstance(value, Section):
         return {key: getattr(value, key) for key in type(value).model_fields}
-    if isinstance(value, Transitions):
-        return value.digest
     return [_THIS_PROCESS, id(value)] if callable(value) else repr(value)

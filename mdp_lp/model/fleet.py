@@ -5,31 +5,28 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection, Iterator
 from functools import cached_property
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, cast
 
 from pydantic import PlainValidator
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError, Notice
-from mdp_lp.kinds.production.model import ProductionModel
-from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.model.base import Model, vocabulary_of
 from mdp_lp.model.changes import flatten
 from mdp_lp.model.constraint import Constraint, Vocabulary
+from mdp_lp.model.equations import EquationModel
 from mdp_lp.model.fields import whole
 from mdp_lp.model.validation import Given, Section
 
-MachineModel = ProductionModel | TableModel
-
 
 def _machine_model(value: Any) -> Any:
-    if not isinstance(value, MachineModel):
-        raise ValueError("give a production or table model: its file's name, or in Python itself")
+    if not isinstance(value, EquationModel):
+        raise ValueError("give one machine's model: its file's name, or in Python itself")
     return value
 
 
 class FleetMachine(Section):
-    model: Annotated[MachineModel, PlainValidator(_machine_model)]
+    model: Annotated[EquationModel, PlainValidator(_machine_model)]
     count: Annotated[int, PlainValidator(whole(1, limits.FLEET_MACHINES))] = 1
     set: dict[str, Any] = {}  # noqa: RUF012
 
@@ -38,7 +35,7 @@ class Member(NamedTuple):
     """A machine with its overrides and the fleet's horizon and discount applied."""
 
     name: str
-    model: MachineModel
+    model: EquationModel
     copies: int
 
 
@@ -69,10 +66,6 @@ class FleetModel(Model):
             raise InputError(faults)
         return members
 
-    @cached_property
-    def vocabularies(self) -> list[Vocabulary]:
-        return [vocabulary_of(member.model) for member in self.members]
-
     @property
     def notices(self) -> list[str]:
         first_with: dict[str, str] = {}
@@ -81,11 +74,7 @@ class FleetModel(Model):
                 first_with.setdefault(notice, member.name)
         notices = [f"machines.{name}: {notice}" for notice, name in first_with.items()]
         for name, constraint in self.constraints.items():
-            outside = [
-                member.name
-                for member, vocabulary in zip(self.members, self.vocabularies, strict=True)
-                if not counts_towards(constraint, vocabulary)
-            ]
+            outside = [m.name for m in self.members if not counts_towards(constraint, m.model)]
             if outside:
                 notices.append(
                     f"constraints.{name}: nothing is counted for {', '.join(outside[:5])}"
@@ -122,19 +111,29 @@ class FleetModel(Model):
         if not sound:
             return None
         where: dict[str, Collection[Any] | None] = {}
-        for vocabulary in self.vocabularies:
+        vocabularies = [vocabulary_of(member.model) for member in self.members]
+        for vocabulary in vocabularies:
             for key, labels in vocabulary.where.items():
                 known: Any = where.get(key, labels)
-                if isinstance(labels, range):
+                if isinstance(labels, range) and isinstance(known, range):
                     where[key] = max(known, labels, key=len)
                 else:
-                    where[key] = dict.fromkeys([*known, *(labels or ())])
-        measures = list(dict.fromkeys(m for v in self.vocabularies for m in v.measures))
+                    where[key] = dict.fromkeys(map(str, [*known, *(labels or ())]))
+        measures = list(dict.fromkeys(m for v in vocabularies for m in v.measures))
         return Vocabulary([*dict.fromkeys(["cost", *measures])], measures, where)
 
 
-def counts_towards(constraint: Constraint, vocabulary: Vocabulary) -> bool:
+def members_of(model: Model) -> list[Member]:
+    """Return a fleet's machines. Any other model is one machine, with no name."""
+    return (
+        model.members
+        if isinstance(model, FleetModel)
+        else [Member("", cast("EquationModel", model), 1)]
+    )
+
+
+def counts_towards(constraint: Constraint, model: EquationModel) -> bool:
     """Tell whether a machine has what a shared constraint counts."""
-    measure = constraint.measure
+    measure, vocabulary = constraint.measure, vocabulary_of(model)
     known = callable(measure) or measure == "cost" or measure in vocabulary.measures
     return known and all(key in vocabulary.where for key in constraint.where)

@@ -86,7 +86,8 @@ def faults_of(error: ValidationError, root: type[Section]) -> Iterator[Fault]:
             remedy = f"unknown key; {suggest(place[-1], _keys_at(root, place[:-1]))}"
         else:
             remedy = _REMEDIES.get(kind) or item["msg"].removeprefix("Value error, ")
-        yield Fault(".".join(map(str, place)), remedy, None if kind == "missing" else item["input"])
+        value = None if kind == "missing" else item["input"]
+        yield Fault(".".join(map(str, place)), remedy, value, kind == "extra_forbidden")
 
 
 def _keys_at(section: Any, path: tuple[Any, ...]) -> list[str]:
@@ -94,5 +95,5 @@ def _keys_at(section: Any, path: tuple[Any, ...]) -> list[str]:
         if typing.get_origin(section) is dict:
             section = typing.get_args(section)[1]
         else:
-            section = section.model_fields[key].annotation
-    return list(section.model_fields)
+            section = getattr(getattr(section, "model_fields", {}).get(key), "annotation", None)
+    return list(getattr(section, "model_fields", ()))

@@ -10,20 +10,18 @@ from typing import Any
 import numpy as np
 
 from mdp_lp.arrays import Ints
-from mdp_lp.dp import plain
 from mdp_lp.files.model_file import example
 from mdp_lp.kinds.production.model import ProductionModel
 from mdp_lp.methods import solve
+from mdp_lp.textbook.induction import backward_induction
+from mdp_lp.tolerances import REGRET
 
-TIED = 1e-9
 Cell = tuple[int, int, int]  # (t, i, j)
 
 
 class Case:
     def __init__(self, changes: Mapping[str, Any]) -> None:
-        model = example("baseline", changes)
-        assert isinstance(model, ProductionModel)
-        self.model = model
+        self.model = model = ProductionModel.from_model(example("baseline", changes))
         solution = solve(model, "lp")
         self.objective, policy = solution.objective, solution.policy
         shape = model.periods or 1, model.inventory.capacity + 1, -1
@@ -33,8 +31,9 @@ class Case:
         self.k: Ints = policy["inspect"].to_numpy().reshape(shape)
 
     @cached_property
-    def _values(self) -> plain.ActionValues:
-        return plain.action_values(self.model)
+    def _values(self) -> dict[Cell, dict[tuple[int, ...], float]]:
+        by_period = backward_induction(self.model).action_values
+        return {(t, i, j): q for t, by_state in by_period.items() for (i, j), q in by_state.items()}
 
     def cells(self, periods: Iterable[int] | None = None) -> list[Cell]:
         wanted = range(1, len(self.a) + 1) if periods is None else periods
@@ -51,7 +50,7 @@ class Case:
 
     def optimal(self, cell: Cell) -> set[tuple[int, ...]]:
         least = min(self._values[cell].values())
-        return {action for action, value in self._values[cell].items() if value <= least + TIED}
+        return {action for action, value in self._values[cell].items() if value <= least + REGRET}
 
 
 def case(changes: Mapping[str, Any] | None = None) -> Case:

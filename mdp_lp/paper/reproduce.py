@@ -11,9 +11,10 @@ import pandas as pd
 
 from mdp_lp.control import Control, Progress
 from mdp_lp.files.shipped import shipped
-from mdp_lp.paper.case import TIED, case
+from mdp_lp.paper.case import case
 from mdp_lp.paper.claims import inspection_claims, study_claims
 from mdp_lp.results import RESULT_FORMAT
+from mdp_lp.tolerances import REGRET
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,5 +97,5 @@ def _cells(table: dict[str, Any], changes: dict[str, Any]) -> Iterator[dict[str,
             "b": b,
             "k": k,
             "extra_cost": extra,
-            "agrees": max(extra, solved.extra_cost(cell, a, b)) <= TIED,
+            "agrees": max(extra, solved.extra_cost(cell, a, b)) <= REGRET,
         }

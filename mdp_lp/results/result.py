@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,14 @@ from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optima
 from mdp_lp.mdp.base import Quantity
 from mdp_lp.mdp.policy import Policy
-from mdp_lp.mdp.problem import Block, Problem, SideConstraint
-
-# A solution is called optimal only within this relative gap, and feasible within this excess.
-GAP = 1e-7
-EXCESS = 1e-7
+from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.mdp.side import SideConstraint
+from mdp_lp.model.constraint import RATIOS
+from mdp_lp.tolerances import CANCELLATION, EXCESS, GAP
 
 
 @dataclass(frozen=True)
-class OwnRow:
+class UserRow:
     """A Pyomo row that the user added, in the user's sense."""
 
     name: str
@@ -29,6 +29,29 @@ class OwnRow:
     lower: float | None
     upper: float | None
     price: float | None
+
+
+class LpReading(NamedTuple):
+    """What only the written-out LP gives."""
+
+    flow_prices: Sequence[Floats]  # for each block
+    trimmed: float  # the most probability that one column lost
+
+
+class IntegerSearch(NamedTuple):
+    searched: bool  # whether a MILP had to be solved
+    relaxed_cost: float | None = None  # the LP's, beside a policy with one action a state
+
+
+def status_after(stop: BaseException | None) -> str:
+    """A solution never has the status "interrupted": it is raised, with the status "limit"."""
+    return (
+        "optimal"
+        if stop is None
+        else "interrupted"
+        if isinstance(stop, KeyboardInterrupt)
+        else "limit"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +64,14 @@ class Result:
     multipliers: Floats | None = None  # of the problem's rows; a MILP has none
     status: str = "optimal"
     known_cost: float | None = None  # spares a forward pass, or counts an edited objective
-    flow_prices: Sequence[Floats] | None = None  # from the LP, for each block
-    relaxed_cost: float | None = None  # the LP's, beside a policy with one action a state
-    searched: bool = False  # whether a MILP had to be solved
-    edited: bool = False  # whether the user changed the Pyomo model
-    own_rows: Sequence[OwnRow] = ()
-    trimmed: float = 0.0
+    lp: LpReading | None = None
+    search: IntegerSearch | None = None
+    user_rows: Sequence[UserRow] | None = None  # None unless the user changed the Pyomo model
     notices: Sequence[str] = ()
+
+    @property
+    def edited(self) -> bool:
+        return self.user_rows is not None
 
     def __iter__(self) -> zip[tuple[Block, Policy]]:
         return zip(self.problem.blocks, self.policies, strict=True)
@@ -105,7 +129,7 @@ class Result:
         if difference <= 0:
             return 0.0
         size = max(abs(self.cost), abs(bound))
-        if difference > GAP * size and difference <= 1e-11 * self.magnitude:
+        if difference > GAP * size and difference <= CANCELLATION * self.magnitude:
             return 0.0
         return difference / size
 
@@ -125,17 +149,18 @@ class Result:
     @cached_property
     def duals(self) -> Sequence[Floats] | None:
         """Each block's flow prices [t, state]: the least priced cost to go."""
-        if self.flow_prices is not None or self.multipliers is None:
-            return self.flow_prices
+        if self.lp is not None:
+            return self.lp.flow_prices
+        if self.multipliers is None:
+            return None
         return [o.values for o in optima(self.problem, self.multipliers) if o.values is not None]
 
     @cached_property
     def _measured(self) -> list[dict[Quantity, Floats]]:
         measured = []
         for block, policy in self:
-            names = [*block.mdp.measures]
-            if block.mdp.cost_parts:
-                names += ["units_served", "units_demanded"]
+            mdp = block.mdp
+            names = [*mdp.measures, *mdp.cost_parts, *(p for r in mdp.ratios for p in RATIOS[r])]
             counted = [
                 q
                 for constraint in self.problem.side_constraints
@@ -152,7 +177,7 @@ class Result:
         return self._measured[block].get(quantity)
 
     def share(self, constraint: SideConstraint, block: int, quantity: Quantity) -> float:
-        """Return one machine's part of a line."""
+        """Return one machine's part of a side constraint."""
         if constraint not in self.problem.blocks[block].side_constraints:
             return 0.0
         return float(self._measured[block][quantity][list(constraint.stages)].sum())
@@ -171,7 +196,7 @@ class Result:
         return part / whole[0] if whole[0] > 0 else None
 
     def price(self, constraint: SideConstraint) -> float | None:
-        """Return the change in the user's objective per unit added to the line's bound."""
+        """Return the change in the user's objective per unit added to the bound."""
         rows = self.problem.rows_of(constraint)
         if self.multipliers is None or not rows:
             return None

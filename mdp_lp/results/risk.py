@@ -12,7 +12,8 @@ from mdp_lp.errors import TooLargeError
 from mdp_lp.mdp.base import Breach, Quantity
 from mdp_lp.mdp.meter import Meter, breaks_bounds
 from mdp_lp.mdp.policy import Policy
-from mdp_lp.mdp.problem import Block, SideConstraint
+from mdp_lp.mdp.problem import Block
+from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.model.base import vocabulary_of
 from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import period_count, sample
@@ -40,9 +41,7 @@ def chances(result: Result) -> dict[SideConstraint, Chance]:
         constraint: [] for constraint in problem.side_constraints
     }
     for number, block in enumerate(problem.blocks):
-        determined = (
-            vocabulary_of(block.members[0].model).determined if block.side_constraints else ()
-        )
+        determined = vocabulary_of(block.model).determined if block.side_constraints else ()
         for constraint in block.side_constraints & owners.keys():
             measure = constraint.stated.measure
             if callable(measure) or measure in determined:

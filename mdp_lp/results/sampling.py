@@ -12,7 +12,8 @@ from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.mdp.base import COST, Mdp, StateActions
 from mdp_lp.mdp.meter import breaks_bounds
 from mdp_lp.mdp.policy import Policy
-from mdp_lp.mdp.problem import Block, Problem, SideConstraint
+from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.results.result import Result
 
 _MOST_AT_ONCE = 500_000

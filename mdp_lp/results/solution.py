@@ -58,7 +58,7 @@ class Solution:
     @property
     def lp_objective(self) -> float | None:
         """After a deterministic solve, the optimum of policies that may randomise."""
-        relaxed = self._result.relaxed_cost
+        relaxed = self._result.search.relaxed_cost if self._result.search else None
         return None if relaxed is None else self._result.problem.sign * relaxed
 
     @property
@@ -118,7 +118,7 @@ class Solution:
             "breakdown": self.breakdown,
             "extra_actions": sum(policy.extra_actions for policy in self._result.policies),
             "lp_objective": self.lp_objective,
-            "trimmed_probability": self._result.trimmed,
+            "trimmed_probability": self._result.lp.trimmed if self._result.lp else 0.0,
             "notices": self.notices,
         }
         if self._result.problem.is_fleet:
@@ -144,3 +144,8 @@ class Solution:
         from mdp_lp.display.page import solution_html  # the display layer lies above this one
 
         return solution_html(self)
+
+
+def result_of(solution: Solution) -> Result:
+    """The package's own way to what lies under a solution."""
+    return solution._result

@@ -1,4 +1,4 @@
-"""A plan as the tables that users read, in their labels and their sense."""
+"""A result as the tables that users read, in their labels and their sense."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ import pandas as pd
 
 from mdp_lp.arrays import Columns
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
-from mdp_lp.mdp.base import NO_ACTION, Quantity
-from mdp_lp.mdp.problem import Block, Problem, SideConstraint
+from mdp_lp.mdp.base import Quantity
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.results.result import Result
 from mdp_lp.results.risk import chances
+from mdp_lp.tolerances import NO_DIFFERENCE
 
 MACHINE_NAME = "machine_name"
 CONSTRAINT_COLUMNS = {
@@ -100,7 +103,7 @@ def values(result: Result) -> pd.DataFrame:
 
 
 def reported_names(problem: Problem, constraint: SideConstraint) -> list[tuple[str, float]]:
-    """Return the names that a line goes by, each with its share of the line's price."""
+    """Return the names that a side constraint goes by, each with its share of the price."""
     if constraint.block is None:
         return [(constraint.name, 1.0)]
     block = problem.blocks[constraint.block]
@@ -122,7 +125,7 @@ def constraint_records(result: Result) -> list[dict[str, Any]]:
                 record |= {"confidence": stated.confidence, "slack": None}
             key = "confidence_price" if stated.confidence else "shadow_price"
             records.append(record | {key: None if price is None else price * share})
-    for row in result.own_rows:
+    for row in result.user_rows or ():
         records.append(
             _record(row.name, row.value, row.lower, row.upper) | {"shadow_price": row.price}
         )
@@ -137,7 +140,7 @@ def _record(
         slack = min(
             np.inf if low is None else value - low, np.inf if high is None else high - value
         )
-        slack = 0.0 if abs(slack) <= 1e-9 * abs(value) else slack
+        slack = 0.0 if abs(slack) <= NO_DIFFERENCE * abs(value) else slack
     found = {"name": name, "value": value, "min": low, "max": high, "slack": slack}
     return dict.fromkeys(CONSTRAINT_COLUMNS) | found
 
@@ -145,15 +148,19 @@ def _record(
 def measure_totals(result: Result) -> dict[str, float | None]:
     blocks = result.problem.blocks
 
-    def total(name: str) -> float:
-        amounts = [(b.count, result.by_period(n, Quantity(name))) for n, b in enumerate(blocks)]
+    def total(name: str, of_ratio: str | None = None) -> float:
+        amounts = [
+            (block.count, result.by_period(number, Quantity(name)))
+            for number, block in enumerate(blocks)
+            if of_ratio in (None, *block.mdp.ratios)
+        ]
         return sum(count * float(own.sum()) for count, own in amounts if own is not None)
 
     names = dict.fromkeys(name for block in blocks for name in block.mdp.measures)
     totals: dict[str, float | None] = {name: total(name) for name in names}
-    if any(block.mdp.cost_parts for block in blocks):
-        for name, (part, whole) in RATIOS.items():
-            totals[name] = total(part) / total(whole) if total(whole) > 0 else None
+    for name in dict.fromkeys(name for block in blocks for name in block.mdp.ratios):
+        part, whole = (total(measure, name) for measure in RATIOS[name])
+        totals[name] = part / whole if whole > 0 else None
     return totals
 
 
@@ -173,7 +180,9 @@ def breakdown(result: Result) -> dict[str, float]:
             terminal += sign * block.count * result.totals[number].terminal
     if terminal:
         parts["terminal"] = terminal
-    if result.edited and not np.isclose(result.cost, result.followed_cost, rtol=1e-9, atol=0):
+    if result.edited and not np.isclose(
+        result.cost, result.followed_cost, rtol=NO_DIFFERENCE, atol=0
+    ):
         parts["own_terms"] = sign * (result.cost - result.followed_cost)
     return parts
 

@@ -1,13 +1,13 @@
-"""The production model as a process.
+"""The production model as arrays. They share no arithmetic with its equations.
 
 The state (i, j) is numbered i·J + j, and the action (a, b, k) is packed into bits in that order.
-Every measure is a weighted sum of a period's events, so one table of weights defines them all.
 Expectations are taken over demand and then over wear, and never through a transition matrix.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,90 +15,50 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Columns, Flags, Floats, Ints
+from mdp_lp.arrays import Columns, Flags, Floats, Ints, distinct_rows, numbered
 from mdp_lp.errors import TooLargeError
-from mdp_lp.kinds.production.model import COST_PARTS, MEASURES, ProductionModel
-from mdp_lp.kinds.production.stock import Stock, stock_of
-from mdp_lp.mdp.base import NO_ACTION, Mdp, Quantity, Size, StateActions
-from mdp_lp.model.fields import normalised
-
-EVENTS = (
-    "visit",
-    "maintenance_spend",
-    "maintained",
-    "setup",
-    "produced",
-    "inspected",
-    "repaired",
-    "falsely_rejected",
-    "shipped_defective",
-    "held",
-    "short",
-    "stockout",
-    "demanded",
+from mdp_lp.kinds.production import events, induction
+from mdp_lp.kinds.production.keys import (
+    COST_PARTS,
+    DEPENDING_ON_K,
+    FIXED_BY_MAINTENANCE,
+    MEASURES,
+    Maintenance,
+    ProductionKeys,
 )
-
-
-def _measure_weights(model: ProductionModel) -> dict[str, dict[str, Any]]:
-    """Return each measure's weight on each event: one number, or one for each period."""
-    quality = model.quality
-    parts: dict[str, dict[str, Any]] = {
-        "maintenance_cost": {"maintenance_spend": 1.0},
-        "production_cost": {
-            "setup": model.production.setup_cost,
-            "produced": model.production.unit_cost,
-        },
-        "quality_cost": {
-            "inspected": quality.inspection_cost,
-            "repaired": quality.repair_cost,
-            "falsely_rejected": quality.false_reject_cost,
-            "shipped_defective": quality.defect_cost,
-        },
-        "holding_cost": {"held": model.inventory.holding_cost},
-        "shortage_cost": {"short": model.inventory.shortage_cost},
-    }
-    return parts | {
-        "cost": {event: weight for part in parts.values() for event, weight in part.items()},
-        "maintenance_count": {"maintained": 1.0},
-        "setups": {"setup": 1.0},
-        "units_produced": {"produced": 1.0},
-        "units_inspected": {"inspected": 1.0},
-        "defects_shipped": {"shipped_defective": 1.0},
-        "units_short": {"short": 1.0},
-        "units_held": {"held": 1.0},
-        "stockouts": {"stockout": 1.0},
-        "visits": {"visit": 1.0},
-        "units_demanded": {"demanded": 1.0},
-        "units_served": {"demanded": 1.0, "short": -1.0},
-    }
+from mdp_lp.kinds.production.stock import Stock, stock_of
+from mdp_lp.mdp.base import Mdp, Needs, Quantity, Size, StateActions, Weights
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.model.constraint import RATIOS, Measure
+from mdp_lp.model.fields import normalised
 
 
 class ProductionMdp(Mdp):
-    """With `every_k` unset, k is 0 or b (Lemma 1). With `listed` set, backups list the actions."""
-
     measures = MEASURES
     cost_parts = COST_PARTS
+    ratios = tuple(RATIOS)
 
-    def __init__(self, model: ProductionModel, every_k: bool = False, listed: bool = False) -> None:
+    def __init__(self, model: ProductionKeys, needs: Needs) -> None:
         super().__init__(model.periods, model.discount)
         self.model = model
-        self.every_k = every_k
-        self.listed = listed
-        self.levels = model.inventory.capacity + 1
+        self._needs = needs
+        self.every_k, self.listed = _listing_rule(needs)
+        self.stock_levels = model.inventory.capacity + 1
         self.conditions = len(model.machine.defect_rate)
-        self.state_count = self.levels * self.conditions
+        self.state_count = self.stock_levels * self.conditions
         self.names = np.array(list(model.maintenance), dtype=object)
         batch_limit = model.production.max_batch
         self.max_batch = (
-            self.levels - 1 if batch_limit is None else min(batch_limit, self.levels - 1)
+            self.stock_levels - 1
+            if batch_limit is None
+            else min(batch_limit, self.stock_levels - 1)
         )
         self.bits = self.max_batch.bit_length()
         self.action_dtype = np.int32 if len(self.names) << 2 * self.bits < 2**31 else np.int64
 
-        # Pairs (a, j) that leave the same distribution of j' share an outcome, and all work after
-        # it.
-        effects = [action.matrix(self.conditions) for action in model.maintenance.values()]
-        self.maintained, outcome = _distinct_rows(np.concatenate(effects))
+        # Pairs (a, j) that leave the same distribution of j' share an outcome, and the work on it.
+        effects = [effect_matrix(action, self.conditions) for action in model.maintenance.values()]
+        self.maintained, outcome = distinct_rows(np.concatenate(effects))
         self.outcome = outcome.reshape(len(effects), self.conditions)
         self.defect_rate = self.maintained @ np.array(model.machine.defect_rate)
         self.deterioration = normalised(model.machine.deterioration)
@@ -107,19 +67,17 @@ class ProductionMdp(Mdp):
             [self.maintained, self.maintained @ self.deterioration]
         )
 
-        self.maintenance_cost = np.empty((self.stages, len(effects)))
-        for a, action in enumerate(model.maintenance.values()):
-            self.maintenance_cost[:, a] = action.cost
-        self.weights = _measure_weights(model)
+        self._measure_weights = events.measure_weights(model)
+        self._event_weights: dict[str, Floats] = {}
         self.start = self._start().ravel()
-        leftover = -model.terminal.inventory_value * np.arange(self.levels)
+        leftover = -model.terminal.inventory_value * np.arange(self.stock_levels)
         final = np.array(model.terminal.machine_cost or np.zeros(self.conditions))
         self.terminal = (leftover[:, None] + final).ravel()
         self._listing: tuple[Ints, Ints] | None = None
 
     def _start(self) -> Floats:
         start = self.model.start
-        mass = np.zeros((self.levels, self.conditions))
+        mass = np.zeros((self.stock_levels, self.conditions))
         if start.probabilities:
             joint = np.array(start.probabilities)
         else:
@@ -138,11 +96,35 @@ class ProductionMdp(Mdp):
     def _stocks(self) -> list[Stock]:
         demand = self.model.demand
         laws = [demand.parameters(t) for t in range(self.stages)]
-        stocks = {law: stock_of(demand.distribution, law, self.levels - 1) for law in set(laws)}
+        stocks = {
+            law: stock_of(demand.distribution, law, self.stock_levels - 1) for law in set(laws)
+        }
         return [stocks[law] for law in laws]
 
-    def event_weights(self, name: str, t: int) -> list[tuple[str, float]]:
-        return [(e, w[t] if isinstance(w, tuple) else w) for e, w in self.weights[name].items()]
+    def event_weights(self, measure: str) -> Floats:
+        """Return the measure's weights, as [t, event]."""
+        if measure not in self._event_weights:
+            table = self._event_weights[measure] = np.zeros((self.stages, len(events.EVENTS)))
+            for event, weight in self._measure_weights[measure].items():
+                table[:, events.EVENTS.index(event)] = weight
+        return self._event_weights[measure]
+
+    @cached_property
+    def maintenance_events(self) -> Floats:
+        """[t, event, a]"""
+        costs = np.empty((len(self.names), self.stages))
+        for a, action in enumerate(self.model.maintenance.values()):
+            costs[a] = action.cost
+        return np.array([[of(now) for of in events.OF_MAINTENANCE.values()] for now in costs.T])
+
+    @cached_property
+    def unit_events(self) -> Floats:
+        """[passed or inspected, outcome, 1, event], for one unit."""
+        table = np.empty((2, len(self.defect_rate), 1, len(events.OF_UNITS)))
+        for number, of in enumerate(events.OF_UNITS.values()):
+            for k in (0, 1):
+                table[k, :, 0, number] = of(1 - k, k, self.defect_rate, self.model.quality)
+        return table
 
     def encode(self, a: Any, b: Any, k: Any) -> Ints:
         code: Ints = (a << self.bits | b) << self.bits | k
@@ -169,6 +151,22 @@ class ProductionMdp(Mdp):
         state, a = np.divmod(np.arange(self.state_count * len(self.names)), len(self.names))
         return self.pairs(t, state, self.encode(a, 0, 0))
 
+    def option_values(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+        if self.listed:
+            return super().option_values(t, next_values, weights)
+        rows = [induction.best_by_maintenance(self, t, row, weights) for row in next_values]
+        return np.array([values for values, _ in rows]), np.array([action for _, action in rows])
+
+    def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+        if self.listed:
+            return super().backup(t, next_values, weights)
+        return induction.backup(self, t, next_values, weights)
+
+    def choosing_on(self, measures: frozenset[Measure]) -> Mdp:
+        needs = replace(self._needs, in_each_run=self._needs.in_each_run | measures)
+        same = _listing_rule(needs) == (self.every_k, self.listed)
+        return self if same else ProductionMdp(self.model, needs)
+
     def _inspections(self, b: Ints) -> Ints:
         return b + 1 if self.every_k else np.minimum(b + 1, 2)
 
@@ -183,8 +181,8 @@ class ProductionMdp(Mdp):
         k = rank if self.every_k else rank * b
         a = np.arange(len(self.names))[:, None]
         states, actions = [], []
-        for i in range(self.levels):
-            fits = b < self.levels - i
+        for i in range(self.stock_levels):
+            fits = b < self.stock_levels - i
             codes = self.encode(a, b[fits], k[fits]).ravel()
             states.append(np.repeat(i * self.conditions + np.arange(self.conditions), len(codes)))
             actions.append(np.tile(codes, self.conditions))
@@ -192,11 +190,11 @@ class ProductionMdp(Mdp):
 
     def _choices(self) -> Ints:
         """Return how many pairs (b, k) with b > 0 reach each stock level y from below."""
-        most = np.minimum(np.arange(self.levels), self.max_batch)
+        most = np.minimum(np.arange(self.stock_levels), self.max_batch)
         return np.cumsum(self._inspections(np.arange(self.max_batch + 1)))[most] - 1
 
     def _columns(self) -> int:
-        return self.outcome.size * (self.levels + int(self._choices().sum()))
+        return self.outcome.size * (self.stock_levels + int(self._choices().sum()))
 
     def size(self) -> Size:
         spread = (self.next_condition > 0).sum(axis=1).reshape(2, -1)
@@ -214,27 +212,42 @@ class ProductionMdp(Mdp):
         return {"maintenance": self.names[a] if named else a, "produce": b, "inspect": k}
 
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
-        numbers = {str(a): a for a in range(len(self.names))}
-        numbers |= {name: a for a, name in enumerate(self.names)}
-        a = np.array([numbers.get(name, -1) for name in columns["maintenance"]], dtype=np.intp)
-        b, k = columns["produce"], columns["inspect"]
-        room = np.minimum(self.levels - 1 - state // self.conditions, self.max_batch)
-        allowed = (a >= 0) & (k >= 0) & (k <= b) & (b <= room)
+        a = numbered(columns["maintenance"], self.names)
+        b, k = (columns[name].clip(-1, self.stock_levels) for name in ("produce", "inspect"))
+        room = np.minimum(self.stock_levels - 1 - state // self.conditions, self.max_batch)
+        allowed = (a >= 0) & (a < len(self.names)) & (k >= 0) & (k <= b) & (b <= room)
         return np.where(allowed, self.encode(a, b, k), NO_ACTION)
 
     def labels_mask(self, key: str, labels: tuple[Any, ...]) -> Flags:
         """Return a flag for each stock level, condition or maintenance action."""
         if key == "maintenance":
             return np.array([name in map(str, labels) for name in self.names])
-        mask = np.zeros(self.levels if key == "inventory" else self.conditions, bool)
-        mask[[label for label in labels if label < len(mask)]] = True
+        mask = np.zeros(self.stock_levels if key == "inventory" else self.conditions, bool)
+        mask[[label for label in labels if label in range(len(mask))]] = True
         return mask
 
 
-def _distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
-    numbers: dict[bytes, int] = {}
-    index = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
-    return np.array([np.frombuffer(row) for row in numbers]), index
+def _listing_rule(needs: Needs) -> tuple[bool, bool]:
+    """Return whether k takes every value and not only 0 and b, and whether backups list actions.
+
+    Lemma 1 holds only while every row is affine in k and the policy may randomise. The fast
+    induction prices only the built-in measures, and offers one option for each maintenance action.
+    """
+    functions = any(map(callable, needs.bounded | needs.in_each_run))
+    every_k = (
+        needs.every_action
+        or functions
+        or "units_inspected" in needs.in_each_run
+        or (needs.one_action and not needs.bounded.isdisjoint(DEPENDING_ON_K))
+    )
+    return every_k, functions or not needs.in_each_run.issubset(FIXED_BY_MAINTENANCE)
+
+
+def effect_matrix(action: Maintenance, conditions: int) -> Floats:
+    """Return M_a: the probability of each condition after the action, from each before it."""
+    if action.effect is not None:
+        return normalised(action.effect)
+    return np.eye(conditions)[np.maximum(np.arange(conditions) - (action.improves or 0), 0)]
 
 
 class ProductionPairs(StateActions):
@@ -260,70 +273,48 @@ class ProductionPairs(StateActions):
         return self.mdp.defect_rate[self.outcome]
 
     def _expected(self, event: str) -> Any:
-        quality, b, k = self.mdp.model.quality, self.b, self.k
-        match event:
-            case "visit":
-                return np.ones(len(self))
-            case "maintenance_spend":
-                return self.mdp.maintenance_cost[self.t][self.a]
-            case "maintained":
-                return self.a > 0
-            case "setup":
-                return b > 0
-            case "produced":
-                return b
-            case "inspected":
-                return k
-            case "repaired":
-                return k * self._p * (1 - quality.miss_rate)
-            case "falsely_rejected":
-                return k * (1 - self._p) * quality.false_reject_rate
-            case "shipped_defective":
-                return self._p * (b - k + quality.miss_rate * k)
-            case "demanded":
-                return np.full(len(self), self.stock.mean)
-            case _:
-                return getattr(self.stock, event)[self.y]
+        if event in events.OF_UNITS:
+            return events.OF_UNITS[event](self.b - self.k, self.k, self._p, self.mdp.model.quality)
+        if event in events.OF_DEMAND:
+            return self.stock.events[events.OF_DEMAND.index(event)][self.y]
+        if event in events.OF_MAINTENANCE:
+            return self.mdp.maintenance_events[self.t, events.EVENTS.index(event)][self.a]
+        return self.b > 0
 
     def amount(self, name: str) -> Floats:
         amounts = np.zeros(len(self))
-        for event, weight in self.mdp.event_weights(name, self.t):
-            amounts += weight * self.event(event)
+        weights = self.mdp.event_weights(name)[self.t].tolist()
+        for event, weight in zip(events.EVENTS, weights, strict=True):
+            if weight:
+                amounts += weight * self.event(event)
         return amounts
 
     def total(self, quantities: Sequence[Quantity], mass: Floats) -> Floats:
         sums = self._event_sums(mass)  # much cheaper than forming every measure pair by pair
         return np.array(
             [
-                sum(w * sums[e] for e, w in self.mdp.event_weights(q.measure, self.t))
+                self.mdp.event_weights(q.measure)[self.t] @ sums
                 if isinstance(q.measure, str) and not q.where
                 else self.measure(q) @ mass
                 for q in quantities
             ]
         )
 
-    def _event_sums(self, mass: Floats) -> dict[str, float]:
-        mdp, stock, quality = self.mdp, self.stock, self.mdp.model.quality
+    def _event_sums(self, mass: Floats) -> Floats:
+        mdp, errors = self.mdp, self.mdp.model.quality
+        sums = np.empty(len(events.EVENTS))
         by_action = np.bincount(self.a, mass, len(mdp.names))
-        by_level = np.bincount(self.y, mass, mdp.levels)
-        inspected, passed = mass * self.k, mass * (self.b - self.k)
-        checked, visits = inspected.sum(), by_action.sum()
-        defects_checked = inspected @ self._p
-        return {
-            "visit": visits,
-            "maintenance_spend": by_action @ mdp.maintenance_cost[self.t],
-            "maintained": by_action[1:].sum(),
-            "setup": mass @ (self.b > 0),
-            "produced": checked + passed.sum(),
-            "inspected": checked,
-            "repaired": defects_checked * (1 - quality.miss_rate),
-            "falsely_rejected": (checked - defects_checked) * quality.false_reject_rate,
-            "shipped_defective": passed @ self._p + quality.miss_rate * defects_checked,
-            "held": by_level @ stock.held,
-            "short": by_level @ stock.short,
-            "stockout": by_level @ stock.stockout,
-            "demanded": visits * stock.mean,
-        }
+        sums[events.MAINTENANCE] = mdp.maintenance_events[self.t] @ by_action
+        sums[events.SETUP] = mass @ (self.b > 0)
+        sums[events.DEMAND] = self.stock.events @ np.bincount(self.y, mass, mdp.stock_levels)
+        # The units' events are those of the good units (p = 0) and the defective ones (p = 1).
+        passed, inspected = mass * (self.b - self.k), mass * self.k
+        bad = float(passed @ self._p), float(inspected @ self._p)
+        good = float(passed.sum()) - bad[0], float(inspected.sum()) - bad[1]
+        sums[events.UNITS] = [
+            of(*good, 0, errors) + of(*bad, 1, errors) for of in events.OF_UNITS.values()
+        ]
+        return sums
 
     def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
         index = {"inventory": self.i, "machine": self.j, "maintenance": self.a}[key]
@@ -359,17 +350,17 @@ class ProductionPairs(StateActions):
 
     def expect(self, values: Floats) -> Floats:
         mdp = self.mdp
-        grids = values.reshape(-1, mdp.levels, mdp.conditions).transpose(1, 0, 2)
-        after_demand = self.stock.expect(grids.reshape(mdp.levels, -1))
+        grids = values.reshape(-1, mdp.stock_levels, mdp.conditions).transpose(1, 0, 2)
+        after_demand = self.stock.expect(grids.reshape(mdp.stock_levels, -1))
         after_wear = after_demand.reshape(-1, mdp.conditions) @ mdp.next_condition.T
-        by_cell = after_wear.reshape(mdp.levels, grids.shape[1], -1).transpose(1, 0, 2)
+        by_cell = after_wear.reshape(mdp.stock_levels, grids.shape[1], -1).transpose(1, 0, 2)
         expected = by_cell.reshape(grids.shape[1], -1).take(self._cell, axis=1)
         return expected.reshape(*values.shape[:-1], len(self))
 
     def advance(self, mass: Floats) -> Floats:
         mdp = self.mdp
-        by_cell = np.bincount(self._cell, mass, mdp.levels * len(mdp.next_condition))
-        worn = by_cell.reshape(mdp.levels, -1) @ mdp.next_condition
+        by_cell = np.bincount(self._cell, mass, mdp.stock_levels * len(mdp.next_condition))
+        worn = by_cell.reshape(mdp.stock_levels, -1) @ mdp.next_condition
         return self.stock.advance(worn).ravel()
 
     def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:

@@ -6,100 +6,94 @@ With y = i + b, an action's priced value splits into
 
 By Lemma 1, `unit` is the cheaper of inspecting all or nothing. The expectation is two small
 matrix products, over demand and then over wear. Since b·unit = y·unit − i·unit, the best batch
-from stock i is a running minimum over y > i. That minimum is taken once for each *lane*: the
-pairs (a, j) that leave the machine in the same distribution of conditions, at the same prices.
+from stock i is a running minimum over y > i. That minimum is taken once for each *post-decision
+class*: the pairs (a, j) that leave the same distribution of conditions, at the same prices.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import TIE, Flags, Floats, Ints, least_along_first, tie_ceiling
-from mdp_lp.kinds.production.arrays import EVENTS, ProductionMdp
+from mdp_lp.arrays import Flags, Floats, Ints, least_along_first, tie_ceiling
+from mdp_lp.kinds.production import events
 from mdp_lp.mdp.base import Weights
+from mdp_lp.tolerances import TIE
+
+if TYPE_CHECKING:
+    from mdp_lp.kinds.production.arrays import ProductionMdp
 
 
-class _Lanes(NamedTuple):
-    """The best (b, k) in each lane, for the stock levels that share one set of prices."""
+class _BestBatches(NamedTuple):
+    """The best (b, k) in each class, for the stock levels that share one set of prices."""
 
     stock: Flags | slice
-    lane: Ints  # [a, j]
+    class_of: Ints  # [a, j]
     fixed: Floats  # [a, j]
-    value: Floats  # [lane, i]
-    batch_code: Ints  # [lane, i]
+    value: Floats  # [class, i]
+    batch_code: Ints  # [class, i]
 
 
-def backup(mdp: ProductionMdp, t: int, following: Floats, weights: Weights) -> tuple[Floats, Ints]:
+def backup(
+    mdp: ProductionMdp, t: int, next_values: Floats, weights: Weights
+) -> tuple[Floats, Ints]:
     """Return the least value of each state, and the least action that attains it."""
-    values = np.empty((mdp.levels, mdp.conditions))
+    values = np.empty((mdp.stock_levels, mdp.conditions))
     actions = np.empty(values.shape, mdp.action_dtype)
     conditions = np.arange(mdp.conditions)[:, None]
-    for lanes in _solve_lanes(mdp, t, following, weights):
-        options = lanes.value[lanes.lane]
-        options += lanes.fixed[:, :, None]
+    for batches in _best_batches(mdp, t, next_values, weights):
+        options = batches.value[batches.class_of]
+        options += batches.fixed[:, :, None]
         best, a = least_along_first(options)
-        lane = lanes.lane.take(a * mdp.conditions + conditions)
+        chosen_class = batches.class_of.take(a * mdp.conditions + conditions)
         width = best.shape[1]
-        codes = lanes.batch_code.take(lane * width + np.arange(width))
-        values[lanes.stock] = best.T
-        actions[lanes.stock] = (a << 2 * mdp.bits | codes).T
+        codes = batches.batch_code.take(chosen_class * width + np.arange(width))
+        values[batches.stock] = best.T
+        actions[batches.stock] = (a << 2 * mdp.bits | codes).T
     return values.ravel(), actions.ravel()
 
 
 def best_by_maintenance(
-    mdp: ProductionMdp, t: int, following: Floats, weights: Weights
+    mdp: ProductionMdp, t: int, next_values: Floats, weights: Weights
 ) -> tuple[Floats, Ints]:
-    """Return the least value and action of each (i, j, a), in the order of `process.options`."""
-    values = np.empty((mdp.levels, mdp.conditions, len(mdp.names)))
+    """Return the least value and action of each (i, j, a), in the order of `mdp.options`."""
+    values = np.empty((mdp.stock_levels, mdp.conditions, len(mdp.names)))
     actions = np.empty(values.shape, mdp.action_dtype)
     maintenance = mdp.encode(np.arange(len(mdp.names)), 0, 0)
-    for lanes in _solve_lanes(mdp, t, following, weights):
-        values[lanes.stock] = lanes.value[lanes.lane].T + lanes.fixed.T
-        actions[lanes.stock] = lanes.batch_code[lanes.lane].T | maintenance
+    for batches in _best_batches(mdp, t, next_values, weights):
+        values[batches.stock] = batches.value[batches.class_of].T + batches.fixed.T
+        actions[batches.stock] = batches.batch_code[batches.class_of].T | maintenance
     return values.ravel(), actions.ravel()
 
 
-def _solve_lanes(
-    mdp: ProductionMdp, t: int, following: Floats, weights: Weights
-) -> Iterator[_Lanes]:
-    stock, quality = mdp.stock(t), mdp.model.quality
-    after_demand = stock.expect(following.reshape(mdp.levels, -1))
+def _best_batches(
+    mdp: ProductionMdp, t: int, next_values: Floats, weights: Weights
+) -> Iterator[_BestBatches]:
+    stock = mdp.stock(t)
+    after_demand = stock.expect(next_values.reshape(mdp.stock_levels, -1))
     future = (mdp.discount * mdp.next_condition) @ after_demand.T
-    idle_future, worn_future = future.reshape(2, -1, mdp.levels)
-    y = np.arange(mdp.levels)
+    idle_future, worn_future = future.reshape(2, -1, mdp.stock_levels)
+    y = np.arange(mdp.stock_levels)
 
-    for levels, lane, outcome, w in _priced_lanes(mdp, t, weights):
-        p = mdp.defect_rate[outcome][:, None]
-        level = w["held"] * stock.held + w["short"] * stock.short
-        level = level + (w["visit"] + w["demanded"] * stock.mean + w["stockout"] * stock.stockout)
-        shipped = w["shipped_defective"] * p
-        found = p * (1 - quality.miss_rate)
-        checked = (
-            w["inspected"]
-            + w["repaired"] * found
-            + w["falsely_rejected"] * quality.false_reject_rate * (1 - p)
-            + shipped * quality.miss_rate
-        )
-        inspects = shipped > tie_ceiling(checked)
-        linear = (w["produced"] + np.minimum(shipped, checked)) * y
+    for levels, class_of, outcome, prices in _priced_classes(mdp, t, weights):
+        level = prices[:, events.DEMAND] @ stock.events
+        passed, inspected = mdp.unit_events[:, outcome] @ prices[:, events.UNITS, None]
+        passed, inspected = passed[:, 0], inspected[:, 0]
+        linear = np.minimum(passed, inspected) * y
 
         idle = idle_future[outcome] + level
         produce, target = _best_above(worn_future[outcome] + level + linear, mdp.max_batch)
-        produce += w["setup"] - linear
+        produce += prices[:, events.SETUP, None] - linear
         best = np.minimum(idle, produce)
         batch = (target - y) * (idle > tie_ceiling(best))
-        codes = batch * ((1 << mdp.bits) + inspects)
+        codes = batch * ((1 << mdp.bits) + (passed > tie_ceiling(inspected)))
 
-        spend, count = (
-            w[event][lane, 0] if isinstance(w[event], np.ndarray) else w[event]
-            for event in ("maintenance_spend", "maintained")
-        )
-        fixed = spend * mdp.maintenance_cost[t][:, None] + np.zeros(lane.shape)
-        fixed[1:] += count[1:] if isinstance(count, np.ndarray) else count
-        yield _Lanes(levels, lane, fixed, best[:, levels], codes[:, levels])
+        by_maintenance = prices[:, events.MAINTENANCE] @ mdp.maintenance_events[t]
+        row = class_of if len(prices) > 1 else 0
+        fixed = by_maintenance[row, np.arange(len(mdp.names))[:, None]]
+        yield _BestBatches(levels, class_of, fixed, best[:, levels], codes[:, levels])
 
 
 def _best_above(values: Floats, reach: int) -> tuple[Floats, Ints]:
@@ -127,36 +121,34 @@ def _best_above(values: Floats, reach: int) -> tuple[Floats, Ints]:
     return best, target
 
 
-def _priced_lanes(
+def _priced_classes(
     mdp: ProductionMdp, t: int, weights: Weights
-) -> Iterator[tuple[Flags | slice, Ints, Any, dict[str, Any]]]:
-    """Yield stock levels, the lane of each (a, j), each lane's outcome, and each event's weight.
+) -> Iterator[tuple[Flags | slice, Ints, Any, Floats]]:
+    """Yield stock levels, the class of each (a, j), each class's outcome, and the events' prices.
 
-    A `where` filter makes the weights differ, which splits both the levels and the lanes.
+    The prices are one row for all classes, unless a `where` filter makes them differ. That splits
+    both the levels and the classes.
     """
-    everywhere: dict[str, Any] = dict.fromkeys(EVENTS, 0.0)
-    filtered = []
+    everywhere = np.zeros((1, len(events.EVENTS)))
+    at_levels, at_pairs, filtered = [], [], []
     for quantity, weight in weights:
         assert isinstance(quantity.measure, str)
-        events = [(e, weight * w) for e, w in mdp.event_weights(quantity.measure, t)]
-        if quantity.where:
-            masks = {key: mdp.labels_mask(key, labels) for key, labels in quantity.where}
-            pairs = np.ones(mdp.outcome.shape, bool) & masks.get("machine", True)
-            pairs &= masks.get("maintenance", np.ones(1, bool))[:, None]
-            filtered.append((masks.get("inventory", np.ones(mdp.levels, bool)), pairs, events))
-        else:
-            for event, amount in events:
-                everywhere[event] += amount
+        prices = weight * mdp.event_weights(quantity.measure)[t]
+        if not quantity.where:
+            everywhere += prices
+            continue
+        masks = {key: mdp.labels_mask(key, labels) for key, labels in quantity.where}
+        pairs = np.ones(mdp.outcome.shape, bool) & masks.get("machine", True)
+        at_pairs.append((pairs & masks.get("maintenance", np.ones(1, bool))[:, None]).ravel())
+        at_levels.append(masks.get("inventory", np.ones(mdp.stock_levels, bool)))
+        filtered.append(prices)
     if not filtered:
         yield slice(None), mdp.outcome, slice(None), everywhere
         return
 
-    signatures = np.stack([mdp.outcome.ravel(), *(pairs.ravel() for _, pairs, _ in filtered)])
-    lanes, lane = np.unique(signatures, axis=1, return_inverse=True)
-    classes, of_level = np.unique([f[0] for f in filtered], axis=1, return_inverse=True)
-    for number, applies in enumerate(classes.T):
-        priced = dict(everywhere)
-        for (_, _, events), counted, here in zip(filtered, lanes[1:], applies, strict=True):
-            for event, amount in events:
-                priced[event] = priced[event] + here * amount * counted[:, None]
-        yield of_level.ravel() == number, lane.reshape(mdp.outcome.shape), lanes[0], priced
+    classes, class_of = np.unique([mdp.outcome.ravel(), *at_pairs], axis=1, return_inverse=True)
+    outcome, counted = classes[0], classes[1:].T
+    level_groups, group_of = np.unique(at_levels, axis=1, return_inverse=True)
+    for group, applies in enumerate(level_groups.T):
+        prices = everywhere + (counted * applies) @ np.array(filtered)
+        yield group_of.ravel() == group, class_of.reshape(mdp.outcome.shape), outcome, prices

@@ -14,23 +14,26 @@ from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.model.fields import normalised
+from mdp_lp.tolerances import NEGLIGIBLE_DEMAND
 
-# Products skip demands less likely than this, which could not change a double-precision sum.
-_NEGLIGIBLE = 1e-30
 _BAND_ROWS = 128
 
 
 class Stock:
     """Arrays are indexed by y, from 0 to the capacity."""
 
+    EVENTS = ("held", "short", "stockout", "demanded", "visit")
+
     def __init__(self, distribution: str, parameters: tuple[Any, ...], capacity: int) -> None:
         self._law = distribution, parameters
         self.capacity = capacity
-        self.pmf, self.stockout, self.mean, short_at_capacity = _law(*self._law, capacity)
-        self.emptied = np.concatenate([[1.0], self.stockout[:-1]])  # P(x ≥ y)
-        self.held = np.concatenate([[0.0], np.cumsum(np.cumsum(self.pmf))[:-1]])
+        self.pmf, stockout, self.mean, short_at_capacity = _law(*self._law, capacity)
+        self.emptied = np.concatenate([[1.0], stockout[:-1]])  # P(x ≥ y)
+        held = np.concatenate([[0.0], np.cumsum(np.cumsum(self.pmf))[:-1]])
         # Summed from the top down, so that a tiny shortage is not the difference of large numbers.
-        self.short = np.cumsum(np.append(self.stockout[:-1], short_at_capacity)[::-1])[::-1]
+        short = np.cumsum(np.append(stockout[:-1], short_at_capacity)[::-1])[::-1]
+        always = np.ones(capacity + 1)
+        self.events = np.array([held, short, stockout, self.mean * always, always])
 
     def expect(self, values: Floats) -> Floats:
         """Return E[values(next stock)] for each y. Stock is the first of two axes."""
@@ -88,7 +91,7 @@ class Stock:
 
     @cached_property
     def _support(self) -> tuple[int, int] | None:
-        likely = np.flatnonzero(self.pmf > _NEGLIGIBLE)
+        likely = np.flatnonzero(self.pmf > NEGLIGIBLE_DEMAND)
         return (int(likely[0]), int(likely[-1])) if len(likely) else None
 
     def _bands(self) -> list[tuple[slice, slice, Floats]]:

@@ -198,9 +198,9 @@ def from_functions(
                 amounts = [function(*when, state, action) for function in functions.values()]
                 outcomes = transitions(*when, state, action)
                 outcomes = list(outcomes.items() if isinstance(outcomes, Mapping) else outcomes)
-                for following, chance in outcomes or [(state, 0.0)]:
+                for next_state, chance in outcomes or [(state, 0.0)]:
                     index.append(
-                        (period, s, a, state_number.setdefault(following, len(state_number)))
+                        (period, s, a, state_number.setdefault(next_state, len(state_number)))
                     )
                     figures.append((chance, *amounts))
     probability, *columns = (

@@ -1,50 +1,24 @@
-"""Any finite Markov decision process, given by its transitions."""
+"""The table model: its keys, its equations, and its arrays."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import PlainValidator
 from scipy import sparse
 
-from mdp_lp import limits
 from mdp_lp.arrays import Floats, Ints
-from mdp_lp.errors import Fault, InputError, suggest
-from mdp_lp.kinds.table.transitions import Transitions
-from mdp_lp.model import fields
-from mdp_lp.model.base import Model
-from mdp_lp.model.constraint import Vocabulary
-from mdp_lp.model.fields import Number, Probability
-from mdp_lp.model.validation import Given
+from mdp_lp.errors import InputError
+from mdp_lp.kinds.table.equations import TableEquations
+from mdp_lp.mdp.base import Mdp, Needs
+from mdp_lp.mdp.sparse import SparseMdp
+from mdp_lp.model.fields import normalised
+from mdp_lp.model.sparse_table import SparseTable
 
 
-def _transitions(value: Any) -> Transitions:
-    if not isinstance(value, Transitions):
-        raise ValueError(
-            "give the name of a table file; in Python, use from_frame or from_functions"
-        )
-    return value
-
-
-class TableModel(Model):
+class TableModel(TableEquations):
     """Made by `load`, `to_table`, or one of the `from_` functions."""
-
-    kind: Literal["table"] = "table"
-    transitions: Annotated[Transitions, PlainValidator(_transitions)]
-    start: dict[str, Probability] = {}  # noqa: RUF012
-    terminal: dict[str, Number] = {}  # noqa: RUF012
-
-    @property
-    def notices(self) -> list[str]:
-        notices = list(self.transitions.notices)
-        if self.start:
-            notices += fields.rounding_notice("start", [self.start.values()])
-        if late := [p for p in self.transitions.periods if p > (self.periods or 0)]:
-            notices.append(f"transitions: the rows from period {late[0]} on are past the horizon")
-        return notices
 
     def to_frame(self) -> pd.DataFrame:
         """Return the transitions with the columns of a transitions file."""
@@ -74,68 +48,14 @@ class TableModel(Model):
         matrix.sum_duplicates()
         return reward, matrix, self.discount, pairs.state.copy(), pairs.action.copy()
 
-    def _vocabulary(self, given: Given, sound: bool) -> Vocabulary | None:
-        table: Transitions | None = given("transitions")
-        if table is None:
-            return None
-        where = {"state": dict.fromkeys(table.states), "action": dict.fromkeys(table.actions)}
-        used = [given("constraints", name, "measure") for name in given("constraints") or {}]
-        names = dict.fromkeys([*table.measures, *(name for name in used if isinstance(name, str))])
-        measures, determined = (
-            [*(name for name in names if table.measure_called(name) in known), "visits"]
-            for known in (table.measures, table.determined)
+    def _arrays(self, needs: Needs) -> Mdp:
+        rows = self.transitions
+        table = SparseTable(
+            {"state": np.array(rows.states, object)},
+            {"action": np.array(rows.actions, object)},
+            rows.pairs,
+            normalised(rows.by_state(self.start) if self.start else rows.has_action(1)),
+            rows.by_state(self.terminal),
+            rows.measures,
         )
-        return Vocabulary(measures, determined, where)
-
-    @classmethod
-    def _faults(cls, given: Given) -> Iterator[Fault]:
-        start, horizon = given("start"), given("horizon")
-        if start and all(given("start", state) is not None for state in start):
-            try:
-                fields.check_sum(list(start.values()))
-            except ValueError as error:
-                yield Fault("start", str(error))
-        if horizon == "infinite" and any((given("terminal") or {}).values()):
-            yield Fault("terminal", "an infinite horizon has no end: remove it")
-        table: Transitions | None = given("transitions")
-        if table is None:
-            return
-        states = {state: number for number, state in enumerate(table.states)}
-        for key in ("start", "terminal"):
-            for state in given(key) or {}:
-                if state not in states:
-                    yield Fault(f"{key}.{state}", f"no such state; {suggest(state, states)}")
-        has_action = table.has_action(1)
-        for state in start or {}:
-            if state in states and start[state] and not has_action[states[state]]:
-                yield Fault(f"start.{state}", "this state has no action in period 1: add its rows")
-        if horizon == "infinite" and table.periods:
-            yield Fault("horizon", "the transitions differ by period: give a number", horizon)
-        elif horizon is not None:
-            yield from _horizon_faults(table, None if horizon == "infinite" else int(horizon))
-
-
-def _horizon_faults(table: Transitions, periods: int | None) -> Iterator[Fault]:
-    if (count := (periods or 1) * len(table.states)) > limits.PERIOD_STATES:
-        remedy = f"the model has {count:,} period-states and the limit is {limits.PERIOD_STATES:,}"
-        yield Fault("horizon", remedy, periods)
-        return
-    if not table.has_action(1).any():
-        yield Fault("transitions", "period 1 has no rows: periods are counted from 1")
-    last = (periods or 2) if table.periods else min(periods or 2, 2)
-    named: set[int] = set()
-    for period in range(1, last):
-        pairs = table.pairs(period)
-        stranded = np.flatnonzero(~table.has_action(period + 1)[pairs.matrix.indices])
-        states, first = np.unique(pairs.matrix.indices[stranded], return_index=True)
-        for state, entry in list(zip(states.tolist(), stranded[first], strict=True))[:50]:
-            if state not in named:
-                named.add(state)
-                pair = np.searchsorted(pairs.matrix.indptr, entry, side="right") - 1
-                when = f" in period {period + 1}" if table.periods else ""
-                yield Fault(
-                    f"state {table.states[state]!r}",
-                    f"it has no action{when}, but action {table.actions[pairs.action[pair]]!r} "
-                    f"leads to it from state {table.states[pairs.state[pair]]!r}. Add its rows; "
-                    "an end state can lead to itself at no cost",
-                )
+        return SparseMdp(self, table)

@@ -14,26 +14,17 @@ from mdp_lp import limits
 from mdp_lp.arrays import Flags, Floats, Groups, Ints
 from mdp_lp.errors import Fault, InputError
 from mdp_lp.model.constraint import RATIOS
-from mdp_lp.model.fields import SILENT_ROUNDING, rounding_allowance
+from mdp_lp.model.fields import rounding_allowance
+from mdp_lp.model.sparse_table import PeriodTable
 from mdp_lp.spreadsheet.headings import heading_key
+from mdp_lp.tolerances import SILENT_ROUNDING
 
 EVERY_PERIOD = 0
 _MOST_FAULTS = 100
 
 
-@dataclass(frozen=True, eq=False)
-class Pairs:
-    """One period's state-action pairs, sorted by state and then action."""
-
-    state: Ints
-    action: Ints
-    matrix: sparse.csr_array  # a repeated next state keeps its own entry, beside its own amounts
-    amounts: Mapping[str, Floats]  # each measure on each entry of the matrix
-    expected: Mapping[str, Floats]  # each measure's expectation for each pair
-
-    @cached_property
-    def groups(self) -> Groups:
-        return Groups(self.state)
+def _nowhere(rows: Ints) -> str:
+    return ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +39,7 @@ class Rows:
     next_state: Ints
     probability: Floats
     amounts: Mapping[str, Floats]  # "cost" or "reward", and any other measures
-    place: Callable[[Ints], str] = field(default=lambda rows: "")  # where a user finds these rows
+    place: Callable[[Ints], str] = field(default=_nowhere)  # where a user finds these rows
 
     def without_unused_states(self) -> tuple[Rows, list[str]]:
         used = np.zeros(len(self.states), bool)
@@ -56,8 +47,8 @@ class Rows:
         if used.all():
             return self, []
         labels, number = np.array(self.states, object), np.maximum(np.cumsum(used) - 1, 0)
-        state, following = number[self.state], number[self.next_state]
-        kept = replace(self, states=list(labels[used]), state=state, next_state=following)
+        state, next_state = number[self.state], number[self.next_state]
+        kept = replace(self, states=list(labels[used]), state=state, next_state=next_state)
         return kept, list(labels[~used])
 
     def name(self, rows: Ints) -> str:
@@ -78,6 +69,7 @@ class Transitions:
         if taken := {"visits", *RATIOS} & rows.amounts.keys():
             raise InputError(f"{taken.pop()} is a built-in measure: rename the column", source)
         rows, unused = rows.without_unused_states()
+        self.rows = replace(rows, place=_nowhere)  # for the equations, without the whole sheet
         self.states = tuple(rows.states)
         self.actions = tuple(rows.actions)
         self.measures = tuple(rows.amounts)
@@ -112,10 +104,13 @@ class Transitions:
         )
         self._period = self._keys // (len(self.states) * len(self.actions))
         self.periods: list[int] = [p for p in np.unique(self._period).tolist() if p != EVERY_PERIOD]
-        self._by_period: dict[int, Pairs] = {} if self.periods else {EVERY_PERIOD: self._all}
+        self._by_period: dict[int, PeriodTable] = {} if self.periods else {EVERY_PERIOD: self._all}
+
+    def _identity(self) -> str:
+        return self._digest
 
     @cached_property
-    def digest(self) -> str:
+    def _digest(self) -> str:
         matrix = self._all.matrix
         digest = hashlib.sha256(repr((self.states, self.actions, self.measures)).encode())
         for array in (
@@ -133,7 +128,7 @@ class Transitions:
 
     def _pairs(
         self, keys: Ints, starts: Ints, target: Ints, chance: Floats, amounts: Mapping[str, Floats]
-    ) -> Pairs:
+    ) -> PeriodTable:
         state, action = np.divmod(keys % (len(self.states) * len(self.actions)), len(self.actions))
         index = np.int32 if len(target) < 2**31 else np.int64
         matrix = sparse.csr_array(
@@ -146,9 +141,9 @@ class Transitions:
             expected[name] = np.where(
                 low == high, low, np.add.reduceat(chance * amount, starts[:-1])
             )
-        return Pairs(state, action, matrix, amounts, expected)
+        return PeriodTable(state, action, matrix, expected, amounts)
 
-    def pairs(self, period: int) -> Pairs:
+    def pairs(self, period: int) -> PeriodTable:
         period = period if period in self.periods else EVERY_PERIOD
         if period not in self._by_period:
             span = len(self.states) * len(self.actions)

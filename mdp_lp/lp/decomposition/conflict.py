@@ -13,8 +13,10 @@ from mdp_lp.control import Control
 from mdp_lp.errors import Conflict, InfeasibleError, LimitError, TooLargeError
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import Mix
-from mdp_lp.mdp.problem import Problem, Scoped
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.mdp.side import Scoped
 from mdp_lp.model.base import Model
+from mdp_lp.tolerances import RATIO_STEP
 
 _Item = TypeVar("_Item")
 _OTHER = {"min": "max", "max": "min"}
@@ -130,7 +132,7 @@ class Diagnosis:
             shift, mix = decomposition.least_shift(direction)
             if not bound.scoped.constraint.is_ratio:
                 return bound.level + sense * shift
-            if denominators is not None and abs(shift) < 1e-10:
+            if denominators is not None and abs(shift) < RATIO_STEP:
                 break
             found = denominators_of(decomposition.problem, mix, bound.scoped)
             steps = (shift * direction / np.where(found > 0, found, np.inf))[own]

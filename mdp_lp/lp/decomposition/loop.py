@@ -17,19 +17,16 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
-from mdp_lp.errors import InfeasibleError, Interrupted, LimitError, SolverError
+from mdp_lp.errors import InfeasibleError, LimitError, SolverError
 from mdp_lp.lp.decomposition.master import Goal, Master, Mix
 from mdp_lp.lp.decomposition.mixture import markov_policy
 from mdp_lp.lp.decomposition.pricing import Column, price
 from mdp_lp.lp.decomposition.smoothing import DualSmoothing, LagrangianBound
-from mdp_lp.lp.solve import LOOSENING
 from mdp_lp.mdp.problem import Problem
-from mdp_lp.results.result import GAP, Result
+from mdp_lp.results.result import Result, status_after
+from mdp_lp.tolerances import GAP, LOOSENING, MASTER_FEASIBILITY, POLISHED_GAP, ROUNDING
 
-_FEASIBLE = 1e-9
-# A price is far less exact than the cost, so small problems go on until the gap is rounding.
-_POLISHED = 1e-12
-_POLISHED_STATES = 20_000
+POLISHED_STATES = 20_000  # up to this size the gap is closed to rounding
 _KEPT_BYTES = 400e6
 
 
@@ -57,24 +54,21 @@ class Decomposition:
         except (LimitError, KeyboardInterrupt) as stop:
             if self._best is None:
                 raise
-            result = replace(self._result(*self._best, hurry=True), status="limit")
-            if isinstance(stop, KeyboardInterrupt):
-                raise Interrupted(result) from None
-            return result
+            return replace(self._result(*self._best, hurry=True), status=status_after(stop))
         self._control.report("drawing up the policy")
         result = self._result(mix, proof)
         if result.gap_to(proof.bound) > GAP or not result.feasible:
             raise SolverError(
                 f"The decomposition stalled at a gap of {result.gap_to(proof.bound):.1e}: the "
-                "model's "
-                "figures span more than HiGHS can resolve. Rescale the largest or smallest of them."
+                "model's figures span more than HiGHS can resolve. Rescale the largest or "
+                "smallest of them."
             )
         return result
 
     def optimise(self) -> tuple[Mix, LagrangianBound]:
         """Return the best mix of policies and its proof, without drawing up one policy."""
         free, limits = self._unconstrained(), self.problem.limits
-        if (free.overuse <= 1e-12 * np.abs(limits)).all():
+        if (free.overuse <= ROUNDING * np.abs(limits)).all():
             weights = [(column, 1.0) for column in free.columns]
             return Mix(free.bound, weights, free.multipliers, np.zeros(0)), free
 
@@ -82,7 +76,7 @@ class Decomposition:
         tried = [free, *self._first_guesses(master, free)]
         self._make_feasible(master)
         master.aim_at(Goal.COST)
-        target = _POLISHED if self.problem.period_states <= _POLISHED_STATES else 0.8 * GAP
+        target = POLISHED_GAP if self.problem.period_states <= POLISHED_STATES else 0.8 * GAP
         mix, proof = self._converge(master, tried, 1.0, target, keep=True)
         if len(mix.weights) < len(self._counts) + np.count_nonzero(mix.multipliers):
             proof = self._proof_on_loosening(master, mix, proof, target)
@@ -96,7 +90,7 @@ class Decomposition:
         master = self._master(self._unconstrained(), direction)
         self._make_feasible(master)
         master.aim_at(Goal.SHIFT)
-        mix, _ = self._converge(master, [], 0.0, _POLISHED)
+        mix, _ = self._converge(master, [], 0.0, POLISHED_GAP)
         return mix.objective, mix
 
     def _unconstrained(self) -> LagrangianBound:
@@ -131,7 +125,7 @@ class Decomposition:
         """
         tried = []
         for share in (0.1, 0.2, 0.8):
-            if (mix := master.solve()).objective <= _FEASIBLE:
+            if (mix := master.solve()).objective <= MASTER_FEASIBILITY:
                 break
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
             sizes = np.maximum(np.abs(free.overuse + master.limits), master.row_unit)
@@ -142,10 +136,10 @@ class Decomposition:
 
     def _make_feasible(self, master: Master) -> None:
         """Add columns until some mix is feasible, or raise once a bound proves that none is."""
-        while (mix := master.solve()).objective > _FEASIBLE:
+        while (mix := master.solve()).objective > MASTER_FEASIBILITY:
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
             proof = self._price(mix.multipliers, 0.0, master.limits)
-            if proof.bound > _FEASIBLE or not self._extend(master, mix, proof, 0.0):
+            if proof.bound > MASTER_FEASIBILITY or not self._extend(master, mix, proof, 0.0):
                 raise InfeasibleError
 
     def _converge(
@@ -184,7 +178,7 @@ class Decomposition:
         ):
             cost = cost_weight * block.count * column.totals.cost
             charge = mix.multipliers[block.rows] * block.usage(column.totals.by_period)
-            if cost + charge.sum() < threshold - _POLISHED * (abs(cost) + np.abs(charge).sum()):
+            if cost + charge.sum() < threshold - POLISHED_GAP * (abs(cost) + np.abs(charge).sum()):
                 improving.append(column)
         self._add(master, mix, improving)
         return bool(improving)

@@ -24,9 +24,10 @@ from mdp_lp.arrays import Floats
 from mdp_lp.control import UNLIMITED
 from mdp_lp.lp.compiled import Compiled
 from mdp_lp.lp.decomposition.pricing import Column
+from mdp_lp.lp.expressions import Sums, as_array
 from mdp_lp.lp.highs import Highs
-from mdp_lp.lp.matrices import Sums, as_array
 from mdp_lp.mdp.problem import Problem
+from mdp_lp.tolerances import LEAST_WEIGHT
 
 
 class Goal(Enum):
@@ -108,7 +109,7 @@ class Master:
             rows += [block.rows, [self._rows + column.block]]
             entries += [block.usage(column.totals.by_period) / self.row_unit[block.rows], [1.0]]
         index = np.concatenate(rows)
-        starts = np.cumsum([0, *(len(own) + 1 for own in rows[::2])])
+        starts = np.cumsum([0, *(len(side) + 1 for side in rows[::2])])
         parts = np.concatenate(entries), index if numbers is None else numbers[index], starts
         return sparse.csc_array(parts, (self._rows + self._blocks, len(columns)))
 
@@ -147,7 +148,9 @@ class Master:
         ]
         base = self._base_cost * (self._goal is Goal.COST)
         duals = answer.row_duals[self._row_numbers] * unit
-        used = [(self._columns[n], float(answer.x[n])) for n in np.flatnonzero(answer.x > 1e-13)]
+        used = [
+            (self._columns[n], float(answer.x[n])) for n in np.flatnonzero(answer.x > LEAST_WEIGHT)
+        ]
         return Mix(
             answer.objective * unit + base.sum(),
             [(column, weight) for column, weight in used if column is not None],

@@ -8,20 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from mdp_lp.arrays import Floats, Ints, summed_by
-from mdp_lp.control import UNLIMITED
 from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.decomposition.master import Mix
 from mdp_lp.lp.decomposition.vertex import to_vertex
 from mdp_lp.lp.matrices import LpMatrices
-from mdp_lp.lp.solve import policy_from_occupancy, solve_occupancies
-from mdp_lp.lp.written import Layout, Written
+from mdp_lp.lp.policy import policy_from_occupancy
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Problem
-from mdp_lp.results.result import GAP, Result
+from mdp_lp.results.result import Result
+from mdp_lp.tolerances import GAP, NEGLIGIBLE_OCCUPANCY
 
-# A state visited less than this cannot move a total, and takes the best action at the prices.
-_NEGLIGIBLE = 1e-17
 _MOST_EXTRAS_IN_A_HURRY = 2_000
 
 
@@ -65,7 +63,7 @@ def _merge(
         )
         disputed = np.zeros(mdp.state_count, bool)
         disputed[state[action != greedy[t, state]]] = True
-        kept = disputed[state] & (mass > _NEGLIGIBLE)
+        kept = disputed[state] & (mass > NEGLIGIBLE_OCCUPANCY)
         rule = _summed(state[kept], action[kept], mass[kept])
         by_mass = np.argsort(rule.probability)
         merged[t, rule.state[by_mass]] = rule.action[by_mass]
@@ -85,11 +83,11 @@ def _by_restricted_lp(
     problem: Problem, parts: Sequence[Sequence[tuple[Ints, float]]], greedy: Sequence[Ints]
 ) -> Result:
     """With no periods to sweep through, find a vertex of the LP on the mix's own actions."""
-    listings = []
+    machines = []
     for block, own, best in zip(problem.blocks, parts, greedy, strict=True):
         actions = np.concatenate([best[0], *(actions[0] for actions, _ in own)])
         state = np.tile(np.arange(block.mdp.state_count), len(own) + 1)
         rule = _summed(state, actions, np.ones(len(state)))
-        listings.append(LpMatrices(block, [block.mdp.pairs(0, rule.state, rule.action)]))
-    layout = Layout(Written(problem, listings))
-    return policy_from_occupancy(layout, solve_occupancies(layout, greedy, UNLIMITED)[1], greedy)
+        machines.append(LpMatrices(block, [block.mdp.pairs(0, rule.state, rule.action)]))
+    lp = PrimalLp(problem, machines=machines)
+    return policy_from_occupancy(lp, lp.highs(greedy).solve(), greedy)

@@ -22,9 +22,9 @@ from scipy.linalg import lapack
 from mdp_lp.arrays import Floats, Groups, Ints
 from mdp_lp.mdp.base import StateActions
 from mdp_lp.mdp.policy import DecisionRule, Policy
-from mdp_lp.mdp.problem import Block, Problem, SideConstraint
-
-_NOISE = 1e-12
+from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.mdp.side import SideConstraint
+from mdp_lp.tolerances import ROUNDING
 
 
 def to_vertex(
@@ -117,7 +117,7 @@ class _Sweep:
         rates = self.advantage @ direction
         if rates[0] > 0:
             direction, rates = -direction, -rates
-        rates[np.abs(rates) <= _NOISE * (np.abs(self.advantage) @ np.abs(direction))] = 0
+        rates[np.abs(rates) <= ROUNDING * (np.abs(self.advantage) @ np.abs(direction))] = 0
         rates[self.held] = 0
         change, level = np.append(direction, rates), np.append(self.occupancy, self.room)
         falling = np.flatnonzero(change < 0)
@@ -169,7 +169,7 @@ class _Sweep:
                 used = [
                     (state, a, m)
                     for a, m in zip(actions, masses, strict=True)
-                    if m > _NOISE * masses.sum()
+                    if m > ROUNDING * masses.sum()
                 ]
                 pairs.setdefault(t, []).extend(used)
         rules = {

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,27 +14,35 @@ from mdp_lp.control import Control
 from mdp_lp.errors import Conflict, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.conflict import advice_on, irreducible
+from mdp_lp.lp.editable import EditableLp
 from mdp_lp.lp.highs import Highs
-from mdp_lp.lp.written import Layout
 
 
-def written_conflicts(layout: Layout, control: Control) -> list[Conflict]:
-    arrays = replace(layout.arrays, cost=np.zeros(len(layout.arrays.cost)), offset=0.0)
-    names = [row.constraint.label for row in layout.written.problem.rows] + [
-        row.name for row in layout.own
-    ]
-    sources = [*layout.written.side_rows, *layout.own]
-    numbers = np.append(layout.side, layout.own_numbers).tolist()
-    rows = [own for own in zip(numbers, names, sources, strict=True) if own[0] != ABSENT]
+@contextmanager
+def naming_conflicts(lp: EditableLp, control: Control) -> Iterator[None]:
+    """Name the rows in conflict. Those of a model with no edits are left to its own diagnosis."""
+    try:
+        yield
+    except InfeasibleError as error:
+        if lp.edited:
+            raise InfeasibleError(_conflicts(lp, control)) from None
+        users = {row.name for row in lp.user_rows} & {c.name for c in error.conflicts}
+        raise (error if users else InfeasibleError()) from None
+
+
+def _conflicts(lp: EditableLp, control: Control) -> list[Conflict]:
+    arrays = replace(lp.arrays, cost=np.zeros(len(lp.arrays.cost)), offset=0.0)
+    names = [row.constraint.label for row in lp.problem.rows] + [row.name for row in lp.user_rows]
+    sources = [*lp.side_rows, *lp.user_rows]
+    numbers = lp.compiled.rows(sources).tolist()
+    rows = [row for row in zip(numbers, names, sources, strict=True) if row[0] != ABSENT]
     ratios = {
-        r.constraint.label
-        for r in layout.written.problem.rows
-        if len(r.terms) > 1 or r.side == "confidence"
+        r.constraint.label for r in lp.problem.rows if len(r.terms) > 1 or r.side == "confidence"
     }
 
     def least(kept: Sequence[tuple[int, str, object]], cost: Floats) -> float | None:
         lower, upper = arrays.row_lower.copy(), arrays.row_upper.copy()
-        dropped = np.setdiff1d(layout.extra_rows, [number for number, _, _ in kept])
+        dropped = np.setdiff1d(lp.extra_rows, [number for number, _, _ in kept])
         lower[dropped.astype(np.intp)], upper[dropped.astype(np.intp)] = -np.inf, np.inf
         try:
             return (

@@ -1,0 +1,119 @@
+"""What a kind of model adds to the analyses and displays, with defaults that serve any kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mdp_lp.arrays import Columns, Floats, Ints
+from mdp_lp.kinds.properties import Property, monotone_properties
+from mdp_lp.mdp.base import COST, Mdp
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.mdp.problem import Block
+from mdp_lp.model.base import Model
+from mdp_lp.wording import spelt, words
+
+_MOST_RULES = 50
+_MOST_STATES_NAMED = 8
+
+
+class Kind:
+    model_class: ClassVar[type[Model]] = Model
+    # The keys of a model file that name a table file, each with its reader.
+    table_readers: ClassVar[Mapping[str, Callable[[Path, str | None], Any]]] = {}
+
+    not_allowed = "the state has no such action in this period"
+    # What `compare` calls the optimum, the optimum under the constraints, and the comparison.
+    plan_names = ("optimal", "optimal, within the constraints", "What planning ahead saves")
+    # Why `compare` and `structure` have nothing to say, if so.
+    without_plans: str | None = None
+    without_properties: str | None = None
+    # The unit of every numeric field of the action, if they share one.
+    unit: str | None = None
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    @classmethod
+    def covers(cls, model: Model) -> bool:
+        return isinstance(model, cls.model_class)
+
+    # Words
+
+    @property
+    def name(self) -> str:
+        built_in = type(self.model) is self.model_class
+        return self.model.kind if built_in else type(self.model).__name__
+
+    def description(self) -> tuple[str, dict[str, Any]]:
+        """Return a sentence on the model, which may be empty, and its keys."""
+        keys, table = self.model._keys(), self.model._table
+        sentence = (
+            f"It has {len(table.start):,} states ({', '.join(table.states)}), the actions "
+            f"({', '.join(table.actions)}), and the measures {', '.join(table.measures)}."
+        )
+        parameters = {key: keys[key] for key in keys if key not in Model.model_fields}
+        return sentence, {"parameters": parameters}
+
+    def formulas(self) -> tuple[str, str] | None:
+        """Return a sentence that leads to the period's cost, and that cost in symbols."""
+        return None
+
+    def field_name(self, field: str, length: str = "short") -> str:
+        """Name a field of the state or action: in a "short" or "long" way, or on an "axis"."""
+        return words(field)
+
+    def grid_note(self, rows: list[str], column: str) -> str:
+        down = " and ".join(self.field_name(field) for field in rows)
+        return f"Rows are the {down}, and columns the {self.field_name(column, 'long')}."
+
+    def prefers_rules(self, rows: int, columns: int) -> bool:
+        """Tell whether a policy of this many states is better given in words than as a grid."""
+        return False
+
+    def rules(self, mdp: Mdp, actions: Ints) -> list[str]:
+        """Return sentences that give one period's actions. Those of the start come first."""
+        state = np.flatnonzero(actions != NO_ACTION)
+        state = state[np.argsort(mdp.start[state] == 0, kind="stable")]
+        codes = np.array(list(dict.fromkeys(actions[state].tolist())), np.intp)
+        sentences = []
+        for code, what in zip(codes, _phrases(mdp.action_columns(codes)), strict=True):
+            taken = state[actions[state] == code]
+            columns = mdp.state_columns(taken[:_MOST_STATES_NAMED])
+            noun = "state" + "s" * (len(taken) > 1)
+            where = [", ".join(map(spelt, row)) for row in zip(*columns.values(), strict=True)]
+            if len(columns) > 1:
+                noun, where = f"({', '.join(map(words, columns))}) =", [f"({w})" for w in where]
+            more = ", …" * (len(taken) > _MOST_STATES_NAMED)
+            sentences.append(f"{what}, in {noun} {', '.join(where)}{more}")
+            if len(sentences) == _MOST_RULES and len(codes) > _MOST_RULES:
+                return [*sentences, "and other actions in other states"]
+        return sentences
+
+    # Analyses
+
+    def simpler_plans(self, mdp: Mdp) -> dict[str, Ints]:
+        """Return the actions [t, state] of ways to plan that ignore something."""
+        nothing = np.zeros(mdp.state_count)
+        actions = [mdp.backup(t, nothing, [(COST, 1.0)])[1] for t in range(mdp.stages)]
+        return {"one period at a time": np.array(actions)}
+
+    def properties(self, block: Block, multipliers: Floats | None) -> Iterator[Property]:
+        """Test the policy's structure at the shadow prices, where there are any."""
+        return monotone_properties(block, multipliers)
+
+    def textbook_optimum(self) -> float | None:
+        """Return the optimum of textbook/primal.py from a cold start, if that states this model."""
+        return None
+
+
+def _phrases(columns: Columns) -> list[str]:
+    if list(columns) == ["action"]:
+        return [spelt(label) for label in columns["action"]]
+    return [
+        ", ".join(f"{words(key)} {spelt(value)}" for key, value in zip(columns, row, strict=True))
+        for row in zip(*columns.values(), strict=True)
+    ]

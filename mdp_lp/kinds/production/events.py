@@ -1,0 +1,75 @@
+"""The events of one period, each with its expectation, and every measure as a sum of them.
+
+An event depends on the maintenance alone, on the batch, or on the stock y that meets demand.
+The pairs' amounts, a policy's totals and the fast induction all read these tables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.arrays import Floats
+from mdp_lp.kinds.production.keys import ProductionKeys, Quality
+from mdp_lp.kinds.production.stock import Stock
+
+# For each maintenance action, from their costs in the period.
+OF_MAINTENANCE: dict[str, Callable[[Floats], Any]] = {
+    "maintenance_spend": lambda costs: costs,
+    "maintained": lambda costs: np.arange(len(costs)) > 0,
+}
+# From the units passed unseen, the units inspected, the defect rate and the inspection errors.
+# Each is linear in the first two and affine in the third, which the fast forms rely on.
+OF_UNITS: dict[str, Callable[[Any, Any, Any, Quality], Any]] = {
+    "produced": lambda passed, k, p, errors: passed + k,
+    "inspected": lambda passed, k, p, errors: k,
+    "repaired": lambda passed, k, p, errors: k * p * (1 - errors.miss_rate),
+    "falsely_rejected": lambda passed, k, p, errors: k * (1 - p) * errors.false_reject_rate,
+    "shipped_defective": lambda passed, k, p, errors: p * (passed + errors.miss_rate * k),
+}
+# For each y, as the rows of `Stock.events`.
+OF_DEMAND = Stock.EVENTS
+
+EVENTS = (*OF_MAINTENANCE, "setup", *OF_UNITS, *OF_DEMAND)
+SETUP = EVENTS.index("setup")
+MAINTENANCE, UNITS, DEMAND = (
+    slice(SETUP),
+    slice(SETUP + 1, -len(OF_DEMAND)),
+    slice(-len(OF_DEMAND), None),
+)
+
+
+def measure_weights(model: ProductionKeys) -> dict[str, dict[str, Any]]:
+    """Return each measure's weight on each event: one number, or one for each period."""
+    quality = model.quality
+    parts: dict[str, dict[str, Any]] = {
+        "maintenance_cost": {"maintenance_spend": 1.0},
+        "production_cost": {
+            "setup": model.production.setup_cost,
+            "produced": model.production.unit_cost,
+        },
+        "quality_cost": {
+            "inspected": quality.inspection_cost,
+            "repaired": quality.repair_cost,
+            "falsely_rejected": quality.false_reject_cost,
+            "shipped_defective": quality.defect_cost,
+        },
+        "holding_cost": {"held": model.inventory.holding_cost},
+        "shortage_cost": {"short": model.inventory.shortage_cost},
+    }
+    return parts | {
+        "cost": {event: weight for part in parts.values() for event, weight in part.items()},
+        "maintenance_count": {"maintained": 1.0},
+        "setups": {"setup": 1.0},
+        "units_produced": {"produced": 1.0},
+        "units_inspected": {"inspected": 1.0},
+        "defects_shipped": {"shipped_defective": 1.0},
+        "units_short": {"short": 1.0},
+        "units_held": {"held": 1.0},
+        "stockouts": {"stockout": 1.0},
+        "visits": {"visit": 1.0},
+        "units_demanded": {"demanded": 1.0},
+        "units_served": {"demanded": 1.0, "short": -1.0},
+    }

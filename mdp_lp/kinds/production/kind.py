@@ -1,0 +1,134 @@
+"""What the production model adds to the analyses and displays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.kinds.base import Kind
+from mdp_lp.kinds.production.machine import Machine
+from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.kinds.production.plans import planned_separately, run_to_failure
+from mdp_lp.kinds.production.rules import rules
+from mdp_lp.kinds.production.structure import paper_properties
+from mdp_lp.kinds.properties import Property
+from mdp_lp.mdp.base import Mdp, Needs
+from mdp_lp.mdp.problem import Block, mdp_of
+from mdp_lp.model.base import Model
+from mdp_lp.textbook.equations import Action, State
+from mdp_lp.wording import spelt
+
+_FIELD_NAMES = {
+    "inventory": {"short": "stock"},
+    "machine": {
+        "short": "condition",
+        "long": "machine condition",
+        "axis": "machine condition (0 is new)",
+    },
+    "produce": {"short": "units to produce"},
+    "inspect": {"short": "units to inspect"},
+}
+# Plain Pyomo takes about two seconds over this many nonzeros.
+_TEXTBOOK_NONZEROS = 150_000
+
+
+class ProductionKind(Kind):
+    model_class = ProductionModel
+    model: ProductionModel
+
+    not_allowed = (
+        "the action is not allowed: name one of the model's maintenance actions, produce no more "
+        "than the capacity and batch limit allow, and inspect no more than is produced"
+    )
+    plan_names = (
+        "planned together",
+        "together, within the constraints",
+        "What planning maintenance and production together saves",
+    )
+    unit = "units"
+
+    @classmethod
+    def covers(cls, model: Model) -> bool:
+        """A subclass with other states or other fields is a kind of its own."""
+        if not isinstance(model, ProductionModel):
+            return False
+        return model._has_arrays or (
+            (*model._table.states, *model._table.actions) == State._fields + Action._fields
+            and list(model.states()) == ProductionModel.states(model)
+            and not model._table.maximises
+        )
+
+    def description(self) -> tuple[str, dict[str, Any]]:
+        keys = self.model._keys()
+        return "", {key: keys[key] for key in keys if key not in Model.model_fields}
+
+    def formulas(self) -> tuple[str, str] | None:
+        if not self.model._has_arrays:
+            return None
+        sentence = (
+            "The state is the stock i and condition j. The action is the maintenance a, the batch "
+            "b and the units inspected k. With p the defect rate after maintenance and d the "
+            "demand:"
+        )
+        return sentence, _period_cost(self.model)
+
+    def field_name(self, field: str, length: str = "short") -> str:
+        names = _FIELD_NAMES.get(field, {"short": field})
+        return names.get(length, names["short"])
+
+    def grid_note(self, rows: list[str], column: str) -> str:
+        return "Rows are the stock, and columns the machine's condition (0 is new)."
+
+    def prefers_rules(self, rows: int, columns: int) -> bool:
+        return rows > 21 or columns > 5
+
+    def rules(self, mdp: Mdp, actions: Ints) -> list[str]:
+        return rules(Machine(self.model, mdp), actions)
+
+    def simpler_plans(self, mdp: Mdp) -> dict[str, Ints]:
+        machine = Machine(self.model, mdp)
+        plans = {
+            "planned separately": planned_separately(machine),
+            "run to failure": run_to_failure(machine),
+        }
+        return {name: actions for name, actions in plans.items() if actions is not None}
+
+    def properties(self, block: Block, multipliers: Floats | None) -> Iterator[Property]:
+        return paper_properties(Machine(self.model, block.mdp.uncapped), block, multipliers)
+
+    def textbook_optimum(self) -> float | None:
+        from mdp_lp.textbook import primal  # loading a model should not import Pyomo
+
+        mdp = mdp_of(self.model, needs=Needs(every_action=True))
+        small = mdp.size().nonzeros <= _TEXTBOOK_NONZEROS
+        if not (small and primal.is_textbook_case(self.model) and _suits_default_highs(mdp)):
+            return None
+        return primal.solve(primal.occupancy_lp(self.model))
+
+
+def _suits_default_highs(mdp: Mdp) -> bool:
+    """As Pyomo sets it up, HiGHS drops entries below 1e-9 and has absolute tolerances of 1e-7."""
+    every = [np.abs(mdp.all_pairs(t).amount("cost")) for t in range(mdp.stages)]
+    least, most = min(map(np.min, every)), max(*map(np.max, every), np.abs(mdp.terminal).max())
+    return bool(least * mdp.discount**mdp.stages >= 0.1 and most <= 1_000 * least)
+
+
+def _period_cost(model: ProductionModel) -> str:
+    def c(cost: Any, symbol: str) -> str:
+        return f"{symbol}(t)" if isinstance(cost, tuple) else spelt(cost)
+
+    quality, stock, production = model.quality, model.inventory, model.production
+    alpha, beta = spelt(quality.false_reject_rate), spelt(quality.miss_rate)
+    return (
+        f"cost = c_a + {c(production.setup_cost, 'c_b')}·[b > 0] + "
+        f"{c(production.unit_cost, 'c_u')}·b\n"
+        f"     + {c(quality.inspection_cost, 'c_q')}·k + {c(quality.repair_cost, 'c_r')}·k·p·(1 − "
+        f"{beta})"
+        f" + {c(quality.false_reject_cost, 'c_rf')}·k·(1 − p)·{alpha}"
+        f" + {c(quality.defect_cost, 'c_d')}·p·(b − k + {beta}·k)\n"
+        f"     + {c(stock.holding_cost, 'c_h')}·E[i + b − d]⁺ + "
+        f"{c(stock.shortage_cost, 'c_π')}·E[d − i − b]⁺"
+    )

@@ -1,0 +1,68 @@
+"""The (i, j) and (a, b, k) of a production model, with fast arrays or listed ones."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints, distinct_rows
+from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.textbook.equations import Action, State
+
+
+class Machine:
+    """Its facts come from the equations, at no stock in period 1, so a subclass's count too."""
+
+    def __init__(self, model: ProductionModel, mdp: Mdp) -> None:
+        self.model, self.mdp = model, mdp
+        self.stock_levels = model.inventory.capacity + 1
+        self.conditions = len(model.machine.defect_rate)
+        self.names = list(model.maintenance)
+        most = model.production.max_batch
+        self.max_batch = min(self.stock_levels - 1, self.stock_levels if most is None else most)
+
+    def decode(self, actions: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return a, b and k as [stock, condition] grids. Where there is no action they are 0."""
+        columns = self.mdp.action_columns(np.maximum(actions, 0), named=False)
+        a, b, k = (column.reshape(self.stock_levels, -1) for column in columns.values())
+        return a, b, k
+
+    def encode(self, t: int, state: Any, a: Any, b: Any, k: Any) -> Ints:
+        """Return the actions' codes, and NO_ACTION for those that the state does not have."""
+        state, *parts = np.broadcast_arrays(state, a, b, k)
+        columns = dict(zip(Action._fields, (part.ravel() for part in parts), strict=True))
+        return self.mdp.action_codes(t, state.ravel(), columns).reshape(state.shape)
+
+    @cached_property
+    def maintained(self) -> Floats:
+        """[a, j, j']"""
+        return self._chances(self.model.after_maintenance)
+
+    @cached_property
+    def worn(self) -> Floats:
+        """[a, j, the condition after a batch]"""
+        return self._chances(self.model.next_machine)
+
+    @cached_property
+    def outcome(self) -> Ints:
+        """[a, j]: equal numbers mean the same distribution of j'."""
+        numbers = distinct_rows(self.maintained.reshape(-1, self.conditions))[1]
+        return numbers.reshape(-1, self.conditions)
+
+    @cached_property
+    def defect_rate(self) -> Floats:
+        """[a, j]"""
+        return np.array(self._for_each(self.model.defect_chance))
+
+    def _for_each(self, term: Any) -> list[list[Any]]:
+        return [
+            [term(1, State(0, j), Action(a, 1, 0)) for j in range(self.conditions)]
+            for a in range(len(self.names))
+        ]
+
+    def _chances(self, term: Any) -> Floats:
+        rows, after = self._for_each(term), range(self.conditions)
+        return np.array([[[p.get(j, 0.0) for j in after] for p in row] for row in rows])

@@ -1,0 +1,60 @@
+"""A table's three methods, read straight from its rows as they were given."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from functools import cached_property
+
+from mdp_lp.kinds.table.keys import TableKeys
+from mdp_lp.kinds.table.transitions import EVERY_PERIOD
+
+
+class TableEquations(TableKeys):
+    def states(self) -> list[str]:
+        return list(self.transitions.states)
+
+    def actions(self, t: int, state: str) -> list[str]:
+        return list(self._rows_of(t, state))
+
+    def period(self, t: int, state: str, action: str) -> tuple[dict[str, float], dict[str, float]]:
+        rows, numbers = self.transitions.rows, self._rows_of(t, state)[action]
+        typed = rows.probability[numbers].tolist()
+        total = math.fsum(typed)
+        amounts = {
+            name: math.fsum(p * x for p, x in zip(typed, column[numbers].tolist(), strict=True))
+            / total
+            for name, column in rows.amounts.items()
+        }
+        chances: dict[str, float] = defaultdict(float)
+        for number, p in zip(rows.next_state[numbers].tolist(), typed, strict=True):
+            chances[rows.states[number]] += p / total
+        return amounts, dict(chances)
+
+    def start_distribution(self) -> dict[str, float]:
+        if not self.start:
+            return dict(super().start_distribution())
+        total = math.fsum(self.start.values())
+        return {state: p / total for state, p in self.start.items()}
+
+    def terminal_value(self, state: str) -> float:
+        return self.terminal.get(state, 0.0)
+
+    def _rows_of(self, t: int, state: str) -> dict[str, list[int]]:
+        """Rows with no period apply wherever the action has none for that period."""
+        return self._index.get((EVERY_PERIOD, state), {}) | self._index.get((t, state), {})
+
+    @cached_property
+    def _index(self) -> dict[tuple[int, str], dict[str, list[int]]]:
+        rows = self.transitions.rows
+        index: dict[tuple[int, str], dict[str, list[int]]] = {}
+        columns = (rows.period, rows.state, rows.action, rows.probability)
+        for number, (t, s, a, p) in enumerate(zip(*(c.tolist() for c in columns), strict=True)):
+            if p > 0:
+                actions = index.setdefault((t, rows.states[s]), {})
+                actions.setdefault(rows.actions[a], []).append(number)
+        return index
+
+    @property
+    def _keys_vary(self) -> bool:
+        return bool((self.transitions.rows.period != EVERY_PERIOD).any())

@@ -1,0 +1,111 @@
+"""The keys of a table model, and what can be wrong between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import PlainValidator
+
+from mdp_lp import limits
+from mdp_lp.errors import Fault, suggest
+from mdp_lp.kinds.table.transitions import Transitions
+from mdp_lp.model import fields
+from mdp_lp.model.constraint import Vocabulary
+from mdp_lp.model.equations import EquationModel
+from mdp_lp.model.fields import Number, Probability
+from mdp_lp.model.validation import Given
+
+
+def _transitions(value: Any) -> Transitions:
+    if not isinstance(value, Transitions):
+        raise ValueError(
+            "give the name of a table file; in Python, use from_frame or from_functions"
+        )
+    return value
+
+
+class TableKeys(EquationModel):
+    kind: Literal["table"] = "table"
+    transitions: Annotated[Transitions, PlainValidator(_transitions)]
+    start: dict[str, Probability] = {}  # noqa: RUF012
+    terminal: dict[str, Number] = {}  # noqa: RUF012
+
+    @property
+    def notices(self) -> list[str]:
+        notices = list(self.transitions.notices)
+        if self.start:
+            notices += fields.rounding_notice("start", [self.start.values()])
+        if late := [p for p in self.transitions.periods if p > (self.periods or 0)]:
+            notices.append(f"transitions: the rows from period {late[0]} on are past the horizon")
+        return notices
+
+    def _measure_called(self, name: str) -> str:
+        return self.transitions.measure_called(name)
+
+    def _keys_vocabulary(self, given: Given) -> Vocabulary | None:
+        table: Transitions | None = given("transitions")
+        if table is None:
+            return None
+        where = {"state": dict.fromkeys(table.states), "action": dict.fromkeys(table.actions)}
+        used = [given("constraints", name, "measure") for name in given("constraints") or {}]
+        names = dict.fromkeys([*table.measures, *(name for name in used if isinstance(name, str))])
+        measures, determined = (
+            [*(name for name in names if table.measure_called(name) in known), "visits"]
+            for known in (table.measures, table.determined)
+        )
+        return Vocabulary(measures, determined, where)
+
+    @classmethod
+    def _faults(cls, given: Given) -> Iterator[Fault]:
+        start, horizon = given("start"), given("horizon")
+        if start and all(given("start", state) is not None for state in start):
+            try:
+                fields.check_sum(list(start.values()))
+            except ValueError as error:
+                yield Fault("start", str(error))
+        if horizon == "infinite" and any((given("terminal") or {}).values()):
+            yield Fault("terminal", "an infinite horizon has no end: remove it")
+        table: Transitions | None = given("transitions")
+        if table is None:
+            return
+        states = {state: number for number, state in enumerate(table.states)}
+        for key in ("start", "terminal"):
+            for state in given(key) or {}:
+                if state not in states:
+                    yield Fault(f"{key}.{state}", f"no such state; {suggest(state, states)}")
+        has_action = table.has_action(1)
+        for state in start or {}:
+            if state in states and start[state] and not has_action[states[state]]:
+                yield Fault(f"start.{state}", "this state has no action in period 1: add its rows")
+        if horizon == "infinite" and table.periods:
+            yield Fault("horizon", "the transitions differ by period: give a number", horizon)
+        elif horizon is not None:
+            yield from _horizon_faults(table, None if horizon == "infinite" else int(horizon))
+
+
+def _horizon_faults(table: Transitions, periods: int | None) -> Iterator[Fault]:
+    if (count := (periods or 1) * len(table.states)) > limits.PERIOD_STATES:
+        remedy = f"the model has {count:,} period-states and the limit is {limits.PERIOD_STATES:,}"
+        yield Fault("horizon", remedy, periods)
+        return
+    if not table.has_action(1).any():
+        yield Fault("transitions", "period 1 has no rows: periods are counted from 1")
+    last = (periods or 2) if table.periods else min(periods or 2, 2)
+    named: set[int] = set()
+    for period in range(1, last):
+        pairs = table.pairs(period)
+        stranded = np.flatnonzero(~table.has_action(period + 1)[pairs.matrix.indices])
+        states, first = np.unique(pairs.matrix.indices[stranded], return_index=True)
+        for state, entry in list(zip(states.tolist(), stranded[first], strict=True))[:50]:
+            if state not in named:
+                named.add(state)
+                pair = np.searchsorted(pairs.matrix.indptr, entry, side="right") - 1
+                when = f" in period {period + 1}" if table.periods else ""
+                yield Fault(
+                    f"state {table.states[state]!r}",
+                    f"it has no action{when}, but action {table.actions[pairs.action[pair]]!r} "
+                    f"leads to it from state {table.states[pairs.state[pair]]!r}. Add its rows; "
+                    "an end state can lead to itself at no cost",
+                )

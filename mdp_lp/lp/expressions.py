@@ -1,0 +1,89 @@
+"""The sums from which the LPs are written, as Pyomo expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from scipy import sparse
+
+from mdp_lp.arrays import Floats
+from mdp_lp.control import Control
+from mdp_lp.mdp.problem import Problem
+
+if TYPE_CHECKING:
+    from mdp_lp.lp.matrices import LpMatrices
+
+Key = tuple[Any, ...]
+
+
+def weighted_sum(weights: Floats, variables: Any) -> Any:
+    """Return Σ weight·variable, built in one step: Python's `sum` is several times slower."""
+    used = np.flatnonzero(weights)
+    terms = zip(weights[used].tolist(), variables[used], strict=True)
+    return LinearExpression(list(map(MonomialTermExpression, terms)))
+
+
+def joined(sums: Iterable[Any]) -> Any:
+    """Add weighted sums. A sum of nothing stays an expression, which Pyomo accepts in a row."""
+    return LinearExpression([term for part in sums for term in part.args])
+
+
+def as_array(variables: Any) -> Any:
+    """Return an indexed variable's members, in the order of its index."""
+    return np.fromiter(variables.values(), object, len(variables))
+
+
+class Sums:
+    """The rows of a sparse matrix as sums of variables, looked up by key."""
+
+    def __init__(
+        self, keys: Sequence[Key], matrix: sparse.csr_array, variables: Any, control: Control
+    ) -> None:
+        self._number = {key: number for number, key in enumerate(keys)}
+        self._matrix, self._variables, self._control = matrix, variables, control
+
+    def __getitem__(self, key: Key) -> Any:
+        self._control.check()
+        number, matrix = self._number[key], self._matrix
+        entries = slice(matrix.indptr[number], matrix.indptr[number + 1])
+        return weighted_sum(matrix.data[entries], self._variables[matrix.indices[entries]])
+
+
+def add_machine_blocks(model: Any, problem: Problem) -> list[Any]:
+    if problem.is_fleet:
+        model.machine = pyo.Block([block.members[0].name for block in problem.blocks])
+    return machine_blocks(model, problem)
+
+
+def machine_blocks(model: Any, problem: Problem) -> list[Any]:
+    """Return the Pyomo block of each machine. A lone machine is the model itself."""
+    return list(model.machine.values()) if problem.is_fleet else [model]
+
+
+def total_cost(problem: Problem, blocks: Sequence[tuple[Any, LpMatrices]]) -> Any:
+    """Return the objective over all machines, in the user's sense."""
+    return joined(
+        weighted_sum(problem.sign * matrices.cost, as_array(block.occupancy))
+        for block, matrices in blocks
+    )
+
+
+def side_rows(
+    problem: Problem, blocks: Sequence[tuple[Any, LpMatrices]], family: str
+) -> tuple[dict[Key, Any], dict[Key, float]]:
+    """Return the sums and the bounds of `at_most` or of `at_least`, by their index."""
+    rows = [row for row in problem.rows if row.family == family]
+    columns = [(matrices, as_array(block.occupancy)) for block, matrices in blocks if rows]
+    sums = {
+        row.key: joined(
+            weighted_sum(matrices.row(row), occupancy)
+            for matrices, occupancy in columns
+            if row.constraint in matrices.block.side_constraints
+        )
+        for row in rows
+    }
+    return sums, {row.key: row.bound for row in rows}

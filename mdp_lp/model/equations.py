@@ -1,0 +1,172 @@
+"""A model stated by three methods. Every kind but the fleet is one."""
+
+from __future__ import annotations
+
+import inspect
+import random
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from mdp_lp.errors import Fault, InputError
+from mdp_lp.model.base import Model
+from mdp_lp.model.changes import split_key
+from mdp_lp.model.constraint import Vocabulary
+from mdp_lp.model.listing import listed
+from mdp_lp.model.sparse_table import SparseTable
+from mdp_lp.model.validation import Given
+
+if TYPE_CHECKING:
+    from mdp_lp.mdp.base import Mdp, Needs
+
+_THREE_METHODS = ("states", "actions", "period")
+# Listing is slow, so a copy that differs only in its constraints takes its original's table.
+_ORIGINAL: ContextVar[EquationModel | None] = ContextVar("original", default=None)
+
+
+class EquationModel(Model):
+    """The base class of your own kind of model: write `states`, `actions` and `period`.
+
+    Declare its parameters as annotated class attributes. They become keyword arguments beside
+    `horizon`, `discount` and `constraints`, and keys for `with_changes` and `sweep`.
+    """
+
+    kind: str = "equations"
+
+    # The measures that `period` gives as the mean of a random amount. They take no `confidence`.
+    left_to_chance: ClassVar[Collection[str]] = ()
+    # Set this if the methods ignore t: one period is then listed, and serves for all.
+    same_every_period: ClassVar[bool] = False
+
+    def states(self) -> Iterable[Any]:
+        """Return every state, as named tuples. Their fields name the columns everywhere."""
+        raise NotImplementedError
+
+    def actions(self, t: int, state: Any) -> Iterable[Any]:
+        """Return the actions allowed in period t = 1, 2, …, as named tuples."""
+        raise NotImplementedError
+
+    def period(
+        self, t: int, state: Any, action: Any
+    ) -> tuple[Mapping[str, float], Mapping[Any, float]]:
+        """Return {measure: expected amount} with "cost" or "reward", and {next state: chance}."""
+        raise NotImplementedError
+
+    def start_distribution(self) -> Mapping[Any, float]:
+        """Return the probability of each first state. By default all are equally likely."""
+        first = [state for state in self.states() if list(self.actions(1, state))]
+        return {state: 1 / len(first) for state in first}
+
+    def terminal_value(self, state: Any) -> float:
+        """Return the cost, or the reward, of ending in a state after the last period."""
+        return 0.0
+
+    @property
+    def maximises(self) -> bool:
+        """Whether `period` gives a reward rather than a cost."""
+        state, action = next((s, a) for s in self.states() for a in self.actions(1, s))
+        return "reward" in self.period(1, state, action)[0]
+
+    def with_changes(self, changes: Mapping[str, Any]) -> Self:
+        alike = "_table" in vars(self) and all(
+            split_key(key)[0] == "constraints"
+            or (key in ("horizon", "discount") and value == getattr(self, key))
+            for key, value in changes.items()
+        )
+        token = _ORIGINAL.set(self if alike else None)
+        try:
+            copy = super().with_changes(changes)
+        finally:
+            _ORIGINAL.reset(token)
+        if alike:
+            vars(copy)["_table"] = self._table
+        return copy
+
+    # What a built-in kind adds to its three methods.
+
+    def _arrays(self, needs: Needs) -> Mdp:
+        """Return the fast form, which shares no arithmetic with the methods."""
+        raise NotImplementedError
+
+    def _keys_vocabulary(self, given: Given) -> Vocabulary | None:
+        """Return what constraints may name, without listing the model."""
+        raise NotImplementedError
+
+    @property
+    def _keys_vary(self) -> bool:
+        """Whether the keys differ from one period to another."""
+        return False
+
+    @property
+    def _names(self) -> Mapping[str, Sequence[str]]:
+        """The words for the whole numbers of a field, which results and `where` use."""
+        return {}
+
+    def _measure_called(self, name: str) -> str:
+        return name
+
+    def _allows(self, t: int, state: Any, actions: Iterable[Any]) -> list[Any]:
+        """Return those of the actions that the state has. Plain tuples come back named."""
+        allowed = {action: action for action in self.actions(t, state)}
+        return [allowed[action] for action in actions if action in allowed]
+
+    def _some_actions(self, t: int, state: Any, count: int, rng: random.Random) -> list[Any]:
+        actions = list(self.actions(t, state))
+        return rng.sample(actions, min(count, len(actions)))
+
+    # What follows from those.
+
+    @property
+    def _has_arrays(self) -> bool:
+        return _arrays_apply(type(self))
+
+    @property
+    def _steady(self) -> bool:
+        """Whether every period is known, and not merely declared, to be like the first."""
+        return self.periods is None or (self._has_arrays and not self._keys_vary)
+
+    @cached_property
+    def _table(self) -> SparseTable:
+        original = _ORIGINAL.get()
+        return original._table if original and type(original) is type(self) else listed(self)
+
+    def _identity(self) -> Any:
+        if self._has_arrays:
+            return super()._identity()
+        return [self._table.serial, self.discount, self.constraints]
+
+    def _vocabulary(self, given: Given, sound: bool) -> Vocabulary | None:
+        if self._has_arrays:
+            return self._keys_vocabulary(given)
+        return self._table.vocabulary(self.left_to_chance) if sound else None
+
+    def _part_faults(self) -> tuple[Fault, ...]:
+        missing = [
+            name
+            for name in _THREE_METHODS
+            if getattr(type(self), name) is getattr(EquationModel, name)
+        ]
+        remedy = "write this method: a model is its states, actions and period"
+        return tuple(Fault(f"{type(self).__name__}.{name}", remedy) for name in missing)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        if taken := [name for name in cls.model_fields if hasattr(EquationModel, name)]:
+            remedy = "every model has a method or property of this name: rename the parameter"
+            raise InputError([Fault(f"{cls.__name__}.{name}", remedy) for name in taken])
+
+
+@cache
+def _arrays_apply(model_class: type[EquationModel]) -> bool:
+    """A kind's arrays state its own equations, so a subclass that replaces one is listed."""
+    kind = next(base for base in model_class.__mro__ if "_arrays" in vars(base))
+    equations = [
+        name
+        for name, _ in inspect.getmembers_static(kind, inspect.isfunction)
+        if not name.startswith("_") and not hasattr(Model, name)
+    ]
+    return kind is not EquationModel and all(
+        getattr(model_class, name, None) is getattr(kind, name) for name in equations
+    )

@@ -1,0 +1,73 @@
+"""A model with its state-action pairs listed: what a table is, and what three methods become."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp.arrays import Columns, Floats, Groups, Ints
+from mdp_lp.model.constraint import RATIOS, Vocabulary, label_text
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodTable:
+    """One period's state-action pairs, sorted by state and then action."""
+
+    state: Ints
+    action: Ints
+    matrix: sparse.csr_array  # a repeated next state keeps its own entry, beside its own amounts
+    expected: dict[str, Floats]  # each measure's expectation for each pair
+    amounts: Mapping[str, Floats]  # the measures that are known for each entry of the matrix
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.state)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseTable:
+    states: Columns  # a column for each field
+    actions: Columns
+    in_period: Callable[[int], PeriodTable]  # counted from 1
+    start: Floats
+    terminal: Floats  # in the model's own sense
+    measures: tuple[str, ...]
+    cost_parts: tuple[str, ...] = ()
+    names: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    serial: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def maximises(self) -> bool:
+        return "reward" in self.measures
+
+    @property
+    def ratios(self) -> tuple[str, ...]:
+        return tuple(name for name, parts in RATIOS.items() if set(parts) <= set(self.measures))
+
+    def named(self, columns: Columns) -> Columns:
+        """Return the columns with words for the numbers that have them."""
+        return {
+            key: np.array(self.names[key], object)[column] if key in self.names else column
+            for key, column in columns.items()
+        }
+
+    @cached_property
+    def labels(self) -> Columns:
+        """Each state's and action's fields, as `where` spells them."""
+        return {
+            key: np.array([label_text(label) for label in column.tolist()], object)
+            for key, column in self.named(self.states | self.actions).items()
+        }
+
+    def vocabulary(self, left_to_chance: Collection[str]) -> Vocabulary:
+        measures = [*self.measures, "visits"]
+        return Vocabulary(
+            [*measures, *self.ratios],
+            [name for name in measures if name not in left_to_chance],
+            {key: dict.fromkeys(labels) for key, labels in self.labels.items()},
+        )

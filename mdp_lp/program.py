@@ -1,0 +1,87 @@
+"""The LPs that users are given in Pyomo, to read, add to and solve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.control import Control, Progress
+from mdp_lp.errors import InputError
+from mdp_lp.lp.dual import build_dual
+from mdp_lp.lp.editable import EditableLp
+from mdp_lp.lp.editable_conflict import naming_conflicts
+from mdp_lp.lp.expressions import as_array, joined, weighted_sum
+from mdp_lp.lp.matrices import matrices_of
+from mdp_lp.lp.solve import solve_lp
+from mdp_lp.mdp.side import Scoped, side_constraints_of
+from mdp_lp.methods import explaining_failure, problem_of, solution_from
+from mdp_lp.model.base import Model
+from mdp_lp.model.constraint import RATIOS, Measure
+from mdp_lp.model.fleet import counts_towards
+from mdp_lp.results.solution import Solution
+
+
+def build_lp(model: Model) -> LinearProgram:
+    """Write the model's LP in Pyomo, with every action, to be read, added to and solved."""
+    return LinearProgram(model)
+
+
+def build_dual_lp(model: Model) -> Any:
+    """Return the dual LP as a Pyomo model: `value` and `price` under the rows `bellman`."""
+    problem = problem_of(model, Control(), "lp", every_action=True)
+    return build_dual(problem, matrices_of(problem))
+
+
+class LinearProgram:
+    """`pyomo` is a plain ConcreteModel. Add rows, variables or bounds to it, then call `solve`."""
+
+    def __init__(self, model: Model) -> None:
+        self._lp = EditableLp(problem_of(model, Control(), "lp", every_action=True))
+
+    @property
+    def pyomo(self) -> Any:
+        return self._lp.pyomo
+
+    def total(
+        self,
+        measure: Measure,
+        periods: Iterable[int] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Return the expected total of a measure, as an expression in the occupancies.
+
+        The measure is a name, or a function of an occupancy's index: (t, i, j, a, b, k) for a
+        production model. `periods` and `where` are as in a model file's constraint.
+        """
+        if isinstance(measure, str) and measure in RATIOS:
+            raise InputError(
+                f"{measure} is a ratio of two totals: state it as a model's constraint"
+            )
+        problem = self._lp.problem
+        keys: dict[str, Any] = {"measure": measure, "max": 0, "where": where or {}}
+        keys["periods"] = None if periods is None else list(periods)
+        stated = problem.model.with_changes({"constraints": {"total": keys}}).constraints["total"]
+        (total,) = side_constraints_of(Scoped("total", stated), problem.stages)
+        sums = []
+        for block, matrices in zip(self._lp.blocks, self._lp.machines, strict=True):
+            if problem.is_fleet and not counts_towards(stated, matrices.block.model):
+                continue
+            amounts = matrices.each(
+                lambda pairs: (
+                    pairs.measure(total.quantities[0])
+                    if pairs.t in total.stages
+                    else np.zeros(len(pairs))
+                )
+            )
+            sums.append(weighted_sum(matrices.block.count * amounts, as_array(block.occupancy)))
+        return joined(sums)
+
+    def solve(self, time_limit: float | None = None, progress: Progress | None = None) -> Solution:
+        """Solve the LP as it now stands. Rows that you added are listed in `constraints`."""
+        lp, control = self._lp, Control(time_limit, progress)
+        with explaining_failure(lp.problem.model, "lp", control), naming_conflicts(lp, control):
+            lp.read_edits()
+            result = solve_lp(lp.problem, control, lp)
+        return solution_from(result, "lp", control)

@@ -1,0 +1,163 @@
+"""One period of the model of Aldurgam (2020), term by term, with the paper's equation numbers.
+
+In period t the machine is maintained, a batch is made and inspected, and then demand arrives.
+`ProductionModel` inherits these methods, so a subclass of it can replace any one of them.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+
+class State(NamedTuple):
+    inventory: int  # i: the units in stock
+    machine: int  # j: the condition, where 0 is new
+
+
+class Action(NamedTuple):
+    maintenance: int  # a: 0 does nothing
+    produce: int  # b: the batch
+    inspect: int  # k: the units of it that are inspected
+
+
+class Parameters(NamedTuple):
+    i_max: int  # the most stock after production
+    f: Mapping[int, float]  # f[x]: the probability of a demand of x
+    M: Sequence[Sequence[Mapping[int, float]]]  # M[a][j][j']: maintenance takes j to j'
+    wear: Sequence[Mapping[int, float]]  # wear[j'][j'']: a batch takes j' to j''
+    defect_rate: Sequence[float]  # in each condition j'
+    alpha: float  # the chance that inspection rejects a good unit
+    beta: float  # the chance that it passes a defective one
+    c_a: Sequence[float]  # the cost of each maintenance action
+    c_b: float  # of a set-up
+    c_u: float  # of a unit made
+    c_q: float  # of a unit inspected
+    c_r: float  # of a defect found and repaired
+    c_rf: float  # of a good unit rejected
+    c_d: float  # of a defect shipped
+    c_h: float  # of a unit left in stock
+    c_pi: float  # of a unit of demand lost
+
+
+class AfterDemand(NamedTuple):
+    inventory: Mapping[int, float]  # the probability of each stock that is left
+    held: float
+    short: float
+    stockout: float
+    demanded: float
+
+
+class PaperEquations:
+    def parameters(self, t: int) -> Parameters:
+        """Return period t's figures. `ProductionModel` takes them from a model file's keys."""
+        raise NotImplementedError
+
+    def states(self) -> list[State]:
+        given = self.parameters(1)
+        return [State(i, j) for i in range(given.i_max + 1) for j in range(len(given.wear))]
+
+    def batches(self, t: int, state: State) -> Sequence[int]:
+        return range(self.parameters(t).i_max - state.inventory + 1)
+
+    def actions(self, t: int, state: State) -> list[Action]:
+        maintenance, batches = range(len(self.parameters(t).c_a)), self.batches(t, state)
+        return [Action(a, b, k) for a in maintenance for b in batches for k in range(b + 1)]
+
+    def period(
+        self, t: int, state: State, action: Action
+    ) -> tuple[dict[str, float], dict[State, float]]:
+        """Return the period's expected amounts, and the probability of each next state."""
+        a, b, k = action
+        demand = self.after_demand(t, state.inventory + b)
+        costs = {
+            "maintenance_cost": self.maintenance_cost(t, state, action),
+            "production_cost": self.production_cost(t, state, action),
+            "quality_cost": self.quality_cost(t, state, action),
+            "holding_cost": self.holding_cost(t, state, action),
+            "shortage_cost": self.shortage_cost(t, state, action),
+        }
+        amounts = {
+            "cost": sum(costs.values()),  # (6)
+            **costs,
+            "maintenance_count": a > 0,
+            "setups": b > 0,
+            "units_produced": b,
+            "units_inspected": k,
+            "defects_shipped": self.defects_shipped(t, state, action),
+            "units_short": demand.short,
+            "units_held": demand.held,
+            "stockouts": demand.stockout,
+            "units_demanded": demand.demanded,
+            "units_served": demand.demanded - demand.short,
+        }
+        machine = self.next_machine(t, state, action)
+        return amounts, {
+            State(i, j): p * q for i, p in demand.inventory.items() for j, q in machine.items()
+        }
+
+    # The terms of the cost: equation (10), which is (5) with inspection errors.
+
+    def maintenance_cost(self, t: int, state: State, action: Action) -> float:
+        return self.parameters(t).c_a[action.maintenance]
+
+    def production_cost(self, t: int, state: State, action: Action) -> float:
+        given, b = self.parameters(t), action.produce
+        return given.c_b * (b > 0) + given.c_u * b
+
+    def quality_cost(self, t: int, state: State, action: Action) -> float:
+        given, k, p = self.parameters(t), action.inspect, self.defect_chance(t, state, action)
+        return (
+            given.c_q * k
+            + given.c_r * k * p * (1 - given.beta)
+            + given.c_rf * k * (1 - p) * given.alpha
+            + given.c_d * self.defects_shipped(t, state, action)
+        )
+
+    def holding_cost(self, t: int, state: State, action: Action) -> float:
+        return self.parameters(t).c_h * self.after_demand(t, state.inventory + action.produce).held
+
+    def shortage_cost(self, t: int, state: State, action: Action) -> float:
+        short = self.after_demand(t, state.inventory + action.produce).short
+        return self.parameters(t).c_pi * short
+
+    def defects_shipped(self, t: int, state: State, action: Action) -> float:
+        _, b, k = action
+        return self.defect_chance(t, state, action) * (b - k + self.parameters(t).beta * k)
+
+    # The machine and the stock.
+
+    def after_maintenance(self, t: int, state: State, action: Action) -> Mapping[int, float]:
+        """The probability of each condition j': (2), or (11) where maintenance may fail."""
+        return self.parameters(t).M[action.maintenance][state.machine]
+
+    def defect_chance(self, t: int, state: State, action: Action) -> float:
+        """(12). The batch is chosen before j' is seen."""
+        rate = self.parameters(t).defect_rate
+        return sum(p * rate[j] for j, p in self.after_maintenance(t, state, action).items())
+
+    def next_machine(self, t: int, state: State, action: Action) -> Mapping[int, float]:
+        """The probability of each next condition. A batch wears the machine (3); rest not (4)."""
+        maintained = self.after_maintenance(t, state, action)
+        if action.produce == 0:
+            return maintained
+        worn: dict[int, float] = defaultdict(float)
+        for j, p in maintained.items():
+            for j_next, q in self.parameters(t).wear[j].items():
+                worn[j_next] += p * q
+        return worn
+
+    def after_demand(self, t: int, y: int) -> AfterDemand:
+        """What demand does to the stock y = i + b: (1), and the expectations in (6)."""
+        f = self.parameters(t).f
+        left: dict[int, float] = defaultdict(float)
+        for x in f:
+            left[max(y - x, 0)] += f[x]
+        return AfterDemand(
+            inventory=left,
+            held=sum(f[x] * max(y - x, 0) for x in f),
+            short=sum(f[x] * max(x - y, 0) for x in f),
+            stockout=sum(f[x] for x in f if x > y),
+            demanded=sum(f[x] * x for x in f),
+        )

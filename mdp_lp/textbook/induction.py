@@ -1,0 +1,47 @@
+"""Backward induction over any model's three methods: equations (7) to (9) of the paper.
+
+    V[T+1][s]  = terminal(s)
+    Q[t][s][u] = cost(t, s, u) + discount · Σ P(s' | s, u) · V[t+1][s']
+    V[t][s]    = the least of Q[t][s], or the most if the model has rewards
+
+It chooses in each state alone, so it knows nothing of a model's constraints.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from mdp_lp.errors import InputError
+
+
+class Induction(NamedTuple):
+    objective: float
+    values: dict[int, dict[Any, float]]  # V[t][state]
+    action_values: dict[int, dict[Any, dict[Any, float]]]  # Q[t][state][action]
+    policy: dict[int, dict[Any, Any]]  # policy[t][state]
+
+
+def backward_induction(model: Any) -> Induction:
+    if model.horizon == "infinite":
+        raise InputError("backward induction starts from the last period: give a finite horizon")
+    T, states = model.horizon, list(model.states())
+    amount, best, worst = ("reward", max, -math.inf) if model.maximises else ("cost", min, math.inf)
+
+    V = {T + 1: {state: model.terminal_value(state) for state in states}}
+    Q: dict[int, dict[Any, dict[Any, float]]] = {}
+    policy: dict[int, dict[Any, Any]] = {}
+    for t in range(T, 0, -1):
+        V[t], Q[t], policy[t] = {}, {}, {}
+        later = V[t + 1]
+        for state in states:
+            q = Q[t][state] = {}
+            for action in model.actions(t, state):
+                amounts, P = model.period(t, state, action)
+                future = sum([p * later[next_state] for next_state, p in P.items() if p])
+                q[action] = amounts[amount] + model.discount * future
+            V[t][state] = best(q.values(), default=worst)  # a state with no action is to be avoided
+            policy[t][state] = best(q, key=q.__getitem__, default=None)
+
+    objective = sum(p * V[1][state] for state, p in model.start_distribution().items() if p)
+    return Induction(objective, V, Q, policy)

@@ -1,0 +1,67 @@
+"""Every tolerance that decides an answer, with its reason. They are relative unless marked."""
+
+# What the results promise
+
+# A policy is optimal once its cost is this near a proved bound.
+GAP = 1e-7
+# A constraint is kept while it is over its bound by no more than this.
+EXCESS = 1e-7
+# Two exact routes to one value agree to this, after thousands of sums of doubles.
+AGREEMENT = 1e-8
+# An action is a mistake, or contradicts a lemma, only if it is worse than the best by this.
+REGRET = 1e-9
+
+# Floating-point noise
+
+# Figures this near each other differ only by rounding: 0.1 + 0.2 is within a cap of 0.3.
+ROUNDING = 1e-12
+# Actions whose values agree to this are tied, and every method takes the least of them.
+TIE = 1e-11
+# What is left when figures of opposite sign cancel, relative to those figures.
+CANCELLATION = 1e-11
+# A slack, or a change in the objective, that is reported as none.
+NO_DIFFERENCE = 1e-9
+# Probabilities that miss 1 by this (absolute) are rescaled without a notice.
+SILENT_ROUNDING = 1e-6
+# Products skip demands less likely than this (absolute), which cannot change a sum of doubles.
+NEGLIGIBLE_DEMAND = 1e-30
+# A state visited less than this (absolute) cannot move a total, and takes the best action.
+NEGLIGIBLE_OCCUPANCY = 1e-17
+
+# Policy iteration
+
+# An action replaces the present one only if it is better by more than a tie.
+IMPROVEMENT = 2 * TIE
+# Two states have one gain if theirs differ by less than this share of all the gains' range.
+SAME_GAIN = 1e-9
+# An iterative solve of a policy's equations is kept only if it is as good as a direct one.
+RESIDUAL = 1e-14
+
+# HiGHS, on rows and costs that are scaled to about 1
+
+# The least matrix entry that HiGHS can be made to keep.
+SMALLEST_ENTRY = 1e-12
+# The tightest primal and dual feasibility that HiGHS allows.
+LP_FEASIBILITY = 1e-10
+# A MILP's variable this near a whole number is whole.
+INTEGRALITY = 1e-9
+# An occupancy this small (absolute) is within HiGHS's tolerance of zero: its action is not trusted.
+VISITED = 2 * LP_FEASIBILITY
+# The least of tied actions replaces the LP's own choice only if it changes no total by this.
+UNCHANGED = 1e-10
+# At a kink the bounds are loosened by this, which is past the solver's tolerance, for their prices.
+LOOSENING = 1e-6
+
+# The decomposition and the frontier
+
+# The master's mix is feasible once its scaled excess is below this.
+MASTER_FEASIBILITY = 1e-9
+# A policy with less weight than this (absolute) is not part of the mix.
+LEAST_WEIGHT = 1e-13
+# A price is far less exact than the cost, so small problems go on until the gap is rounding.
+POLISHED_GAP = ROUNDING
+# Dinkelbach's iteration has found the tightest ratio once its step is this small (absolute).
+RATIO_STEP = 1e-10
+# A frontier whose chords are this near the curve is exact, and a large model's is drawn coarsely.
+EXACT_FRONTIER = 1e-11
+COARSE_FRONTIER = 1e-5

@@ -1,0 +1,43 @@
+"""Numbers and names as people read them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def spelt(value: Any, digits: int = 6) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}" if abs(int(value)) >= 10_000 else str(value)
+    if isinstance(value, float) and not math.isnan(value):
+        if 10 ** (digits - 1) <= abs(value) < 1e15:
+            return f"{value:,.0f}"
+        return f"{value + 0.0:,.{digits}g}"
+    return "" if value is None or pd.isna(value) is True else str(value)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def spans(numbers: Iterable[int]) -> str:
+    """Return 1, 2, 3, 5 as "1-3, 5"."""
+    runs = itertools.groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    ends = [(pairs[0][1], pairs[-1][1]) for pairs in (list(run) for _, run in runs)]
+    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in ends)
+
+
+def counted(noun: str, numbers: Sequence[int]) -> str:
+    return f"{noun}{'s' * (len(numbers) > 1)} {spans(numbers)}"
