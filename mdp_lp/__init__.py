@@ -20,8 +20,9 @@ _EXPORTS = {
     "analysis.structure": ["Structure", "structure"],
     "analysis.sweep": ["sweep"],
     "analysis.switches": ["switches"],
-    "analysis.verify": ["Verification", "verify"],
+    "verification.verify": ["Verification", "verify"],
     "display.report": ["report"],
+    "display.show": ["show"],
     "errors": [
         "InfeasibleError",
         "InputError",
@@ -65,9 +66,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.analysis.structure import structure as structure
     from mdp_lp.analysis.sweep import sweep as sweep
     from mdp_lp.analysis.switches import switches as switches
-    from mdp_lp.analysis.verify import Verification as Verification
-    from mdp_lp.analysis.verify import verify as verify
     from mdp_lp.display.report import report as report
+    from mdp_lp.display.show import show as show
     from mdp_lp.errors import InfeasibleError as InfeasibleError
     from mdp_lp.errors import InputError as InputError
     from mdp_lp.errors import Interrupted as Interrupted
@@ -99,6 +99,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.program import build_dual_lp as build_dual_lp
     from mdp_lp.program import build_lp as build_lp
     from mdp_lp.results.solution import Solution as Solution
+    from mdp_lp.verification.verify import Verification as Verification
+    from mdp_lp.verification.verify import verify as verify
 
 
 def __getattr__(name: str) -> Any:

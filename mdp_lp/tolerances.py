@@ -8,6 +8,8 @@ GAP = 1e-7
 EXCESS = 1e-7
 # Two exact routes to one value agree to this, after thousands of sums of doubles.
 AGREEMENT = 1e-8
+# The textbook LP runs HiGHS with its default tolerances, of 1e-7 on each row.
+TEXTBOOK_LP = 1e-6
 # An action is a mistake, or contradicts a lemma, only if it is worse than the best by this.
 REGRET = 1e-9
 

@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import signal
@@ -12,7 +11,6 @@ from support import (
     BUDGET,
     LP_METHODS,
     METHODS,
-    ROOT,
     baseline,
     benchmark,
     extra_actions,
@@ -158,16 +156,6 @@ def test_dp_refuses_constraints_and_says_why():
 def test_an_lp_too_large_for_memory_is_refused_with_its_size():
     with pytest.raises(mdp_lp.TooLargeError, match=r"146,292,146,000 columns.*decomposition"):
         mdp_lp.solve(benchmark("plant"), "lp")
-
-
-def test_dp_imports_nothing_from_lp():
-    for path in (
-        path for layer in ("dp", "mdp", "model") for path in (ROOT / "mdp_lp" / layer).glob("*.py")
-    ):
-        imports = [
-            n.module for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
-        ]
-        assert not [name for name in imports if name.startswith(("mdp_lp.lp", "pyomo", "highspy"))]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,10 +1,11 @@
 import os
+import shutil
 
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from pytest import approx
-from support import BUDGET, baseline, frame, limited
+from support import BUDGET, ROOT, baseline, frame, limited
 
 import mdp_lp
 from mdp_lp.analysis import scenario
@@ -128,3 +129,14 @@ def test_a_measure_cannot_displace_the_objective():
     model = mdp_lp.from_frame(frame(("s", "go", "s", 1, 2, 7), extra=["objective"]), horizon=1)
     row = mdp_lp.sweep(model, {"horizon": [3]}, jobs=1).iloc[0]
     assert (row["objective"], row["total.objective"]) == (6, 21)
+
+
+@pytest.mark.parametrize("example", ["budget", "forest", "fleet"])
+def test_a_journal_stored_in_format_1_is_resumed(example, tmp_path, monkeypatch):
+    model, vary = mdp_lp.example(example), {"discount": [0.8, 0.9]}
+    fresh = mdp_lp.sweep(model, vary, jobs=1)
+    shutil.copy(
+        ROOT / "tests" / "format-1-sweeps" / f"{example}.journal", tmp_path / "sweep.journal"
+    )
+    monkeypatch.setattr(scenario, "run", None)
+    pd.testing.assert_frame_equal(mdp_lp.sweep(model, vary, jobs=1, out=tmp_path), fresh)

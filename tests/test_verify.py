@@ -1,9 +1,22 @@
+import json
 from dataclasses import replace
 
+import pandas as pd
 import pytest
-from support import BUDGET, LP_METHODS, MODELS, baseline, benchmark
+from support import (
+    BUDGET,
+    LP_METHODS,
+    MODELS,
+    ROOT,
+    baseline,
+    benchmark,
+    random_frame,
+    random_production,
+)
+from test_constraints import random_constraints
 
 import mdp_lp
+from mdp_lp.lp.policy import NotStationaryError
 
 
 def corrupted(solution, **changes):
@@ -76,10 +89,129 @@ def test_a_wrong_stationary_action_is_caught(example, state):
 def test_a_large_model_is_checked_by_its_certificate():
     result = mdp_lp.verify(benchmark("year", {"constraints": None}))
     assert (result.agrees, result.against) == (True, "its certificate")
-    assert "value of the policy at every state" in failures(with_idle_state(result.solution, 0, 5))
+    assert failures(with_idle_state(result.solution, 0, 5)) == {
+        "value of each chosen action": "period 1, inventory 0, machine 5"
+    }
 
 
 def test_the_command_exits_1_on_disagreement(cli, monkeypatch):
     wrong = with_idle_state(mdp_lp.solve(baseline()), 0, 0)
-    monkeypatch.setattr("mdp_lp.analysis.verify._solved_unaided", lambda *_: wrong)
+    monkeypatch.setattr("mdp_lp.verification.verify._solved", lambda *_: wrong)
     assert "DISAGREES" in cli("verify", MODELS / "baseline.toml", status=1)
+
+
+@pytest.fixture(params=["every pair", "a sample", "a sample and the arrays"])
+def effort(request, monkeypatch):
+    """Treat small models as large ones are treated."""
+    if request.param != "every pair":
+        monkeypatch.setattr("mdp_lp.verification.sampling.EVERY_PAIR_WORK", 0)
+        monkeypatch.setattr("mdp_lp.verification.sampling.SAMPLE_WORK", 50_000)
+    if request.param == "a sample and the arrays":
+        monkeypatch.setattr("mdp_lp.verification.sampling.FOLLOWING_WORK", 0)
+
+
+def random_model(seed):
+    """Production models under any constraints or caps, and tables under each criterion."""
+    if seed % 3 == 0:
+        return random_constraints(random_production(seed), seed)
+    if seed % 3 == 1:
+        measure = ("maintenance_cost", "units_produced", "setups", "units_inspected")[seed % 4]
+        cap = {"measure": measure, ("max", "min")[seed % 5 == 0]: 2, "each_period": seed % 7 == 0}
+        return random_production(
+            seed, constraints={"cap": cap | {"confidence": (1, 0.8)[seed % 2]}}
+        )
+    horizon, discount = ((4, 1), ("infinite", 0.95), ("infinite", 1))[seed // 3 % 3]
+    fuel = {"fuel": {"measure": "fuel", "max": (5, 25, 1.3)[seed // 3 % 3]}} if seed % 2 else {}
+    return mdp_lp.from_frame(
+        random_frame(seed), horizon=horizon, discount=discount, constraints=fuel
+    )
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_right_answers_raise_no_alarm_whether_found_or_saved(seed, effort, tmp_path):
+    model = random_model(seed)
+    try:
+        solution = mdp_lp.solve(model, LP_METHODS[seed // 2 % 2])
+    except (mdp_lp.InfeasibleError, NotStationaryError):
+        solution = mdp_lp.solve(model := model.with_changes({"constraints": None}))
+    assert failures(solution) == {}
+    mdp_lp.save(solution, out := tmp_path / ("out.xlsx" if seed % 5 == 0 else "out"))
+    assert mdp_lp.verify(model, results=out).agrees
+
+
+@pytest.mark.parametrize("path", sorted(MODELS.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_example_s_saved_results_are_verified(path, cli):
+    cli("solve", path, "--out", "out")
+    assert cli("verify", path, "out", "--json")["agrees"]
+
+
+@pytest.mark.parametrize("results", [".", "results.xlsx"])
+def test_results_stored_in_format_1_are_verified(results):
+    folder = ROOT / "tests" / "format-1"
+    assert mdp_lp.verify(mdp_lp.load(folder / "model.toml"), results=folder / results).agrees
+
+
+@pytest.mark.parametrize(
+    ("file", "row", "column", "value", "check"),
+    [
+        ("policy", 0, "produce", 5, "cost of following the policy"),
+        ("policy", 2, "maintenance", "none", "value of the policy at every state"),
+        ("policy", 30, "occupancy", 0.5, "occupancy of every state"),
+        ("values", 40, "value", 3.0, "value of the policy at every state"),
+        ("values", 40, "dual", 3.0, "dual at every state"),
+        ("constraints", 0, "shadow_price", -1.9, "gap to the bound that the prices prove"),
+        ("constraints", 0, "shadow_price", None, "gap to the bound that the prices prove"),
+        ("constraints", 0, "value", 0.9, "each constraint's reported figures"),
+        ("constraints", 0, "name", "other", "each constraint's reported figures"),
+    ],
+)
+def test_an_edited_cell_of_saved_results_is_found(cli, tmp_path, file, row, column, value, check):
+    cli("solve", BUDGET, "--out", "out")
+    table = pd.read_csv(path := tmp_path / "out" / f"{file}.csv")
+    table.loc[row, column] = value
+    table.to_csv(path, index=False)
+    checks = cli("verify", BUDGET, "out", "--json", status=1)["checks"]
+    assert check in [row["check"] for row in checks if not row["agrees"]]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"objective": 85.4},
+        {"bound": 85.0},
+        {"totals": {"cost": 85.4}},
+        {"breakdown": {"holding_cost": 85.49143151092657}},
+        {"method": "milp"},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_an_edited_summary_is_found(cli, tmp_path, change):
+    cli("solve", BUDGET, "--out", "out")
+    path = tmp_path / "out" / "summary.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    assert "DISAGREES" in cli("verify", BUDGET, "out", status=1)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "constraints.budget.max=2",
+        "constraints.budget.max=0.5",
+        "constraints=",
+        "demand.p=0.31",
+        "horizon=5",
+    ],
+)
+def test_results_of_another_model_disagree(cli, change):
+    cli("solve", BUDGET, "--out", "out")
+    assert "DISAGREES" in cli("verify", BUDGET, "out", "--set", change, status=1)
+
+
+def test_results_that_cannot_be_read_against_the_model_are_refused(cli):
+    cli("solve", BUDGET, "--out", "out")
+    assert "no such inventory" in cli(
+        "verify", BUDGET, "out", "--set", "inventory.capacity=5", status=2
+    )
+    assert "no such folder" in cli("verify", BUDGET, "elsewhere", status=2)
+    cli("solve", BUDGET, "--out", "out", "--set", "constraints.budget.max=-1", status=3)
+    assert "holds no policy" in cli("verify", BUDGET, "out", status=2)

@@ -26,7 +26,8 @@ from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.result import Result
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.solution import result_of
+from mdp_lp.results.tables import carried_multipliers
 from mdp_lp.spreadsheet.sheet import Source
 from mdp_lp.tolerances import EXCESS, ROUNDING, SAME_GAIN
 
@@ -70,7 +71,7 @@ def evaluate(
         best = solution_of(model, progress)
     except InfeasibleError:
         best = None
-    multipliers = _multipliers(problem, best)
+    multipliers = carried_multipliers(None if best is None else result_of(best), problem)
     priced = optima(problem, multipliers, UNLIMITED)
 
     policies, given = [], []
@@ -94,7 +95,7 @@ def evaluate(
         s.constraint.confidence == 1 for s in result_of(best).problem.constraints
     ):
         strict = Problem(model, merge=False)  # an action is no mistake if a cap bars the better one
-        priced = optima(strict, _multipliers(strict, best), UNLIMITED)
+        priced = optima(strict, carried_multipliers(result_of(best), strict), UNLIMITED)
     parts = [
         part
         for (block, own), values, known in zip(result, priced, given, strict=True)
@@ -144,19 +145,6 @@ def constraint_use(result: Result) -> pd.DataFrame:
     ]
     table.loc[sure, "confidence"] = 1.0
     return table.assign(kept=np.where(sure, table["chance_broken"] == 0, kept).astype(bool))
-
-
-def _multipliers(problem: Problem, best: Solution | None) -> Floats:
-    """Carry the optimum's multipliers over to a problem whose rows may be numbered otherwise."""
-    found = {}
-    if best is not None and (own := result_of(best).multipliers) is not None:
-        solved = result_of(best).problem
-        for row, multiplier in zip(solved.rows, own, strict=True):
-            for name, share in tables.reported_names(solved, row.constraint):
-                found[name, row.constraint.period, row.side] = share * multiplier
-    return np.array(
-        [found.get((r.constraint.name, r.constraint.period, r.side), 0.0) for r in problem.rows]
-    )
 
 
 def _unanswered(result: Result, number: int, given: Flags) -> Iterator[Fault]:

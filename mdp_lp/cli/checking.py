@@ -14,14 +14,22 @@ from mdp_lp.cli.common import Encoding, Json, ModelFile, Sets
 from mdp_lp.results import RESULT_FORMAT
 
 
-def verify(model: ModelFile, sets: Sets = None, as_json: Json = False) -> None:
-    """Check the LP against backward induction."""
+def verify(
+    model: ModelFile,
+    results: Annotated[
+        Path | None,
+        typer.Argument(metavar="[RESULTS]", help="A folder or workbook that solve --out wrote."),
+    ] = None,
+    sets: Sets = None,
+    as_json: Json = False,
+) -> None:
+    """Check a solution, or saved results, by the model's equations."""
     with common.reporting(as_json):
         from mdp_lp.display.analysis_view import verification_parts
         from mdp_lp.display.terminal import progress_line
 
         with progress_line() as progress:
-            result = mdp_lp.verify(common.load(model, sets), progress)
+            result = mdp_lp.verify(common.load(model, sets), progress, results=results)
         common.emit(as_json, result.summary, verification_parts(result))
     raise typer.Exit(0 if result.agrees else common.DISAGREED)
 

@@ -9,11 +9,11 @@ from mdp_lp.analysis.evaluate import Evaluation
 from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
-from mdp_lp.analysis.verify import Verification
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, table
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.fitting.fit import Fit
 from mdp_lp.paper.reproduce import Reproduction
+from mdp_lp.verification.verify import Verification
 from mdp_lp.wording import counted, percent, spelt, words
 
 _JSON = "--json gives them all"
@@ -35,6 +35,7 @@ def verification_parts(result: Verification) -> Parts:
         f"{result.against}.",
         "lead",
     )
+    yield Paragraph(result.compared)
     checks = result.checks.rename(columns={"difference": "largest relative difference"})
     brief = {
         key: checks[key].map("{:.1e}".format)

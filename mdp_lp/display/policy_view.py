@@ -17,7 +17,7 @@ from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block
 from mdp_lp.wording import counted, percent, spelt, words
 
-WHOLE = "--out DIR writes it all"
+WHOLE = "the saved results (--out, or save) have it all"
 _RANDOMISES = "* This state randomises, as listed below; its likeliest action is shown."
 _GOES_ON = f"The policy goes on with other rules: {WHOLE}."
 _MOST_GRIDS = 8

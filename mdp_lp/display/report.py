@@ -11,7 +11,6 @@ from mdp_lp import plots
 from mdp_lp.analysis.compare import compare, is_compared
 from mdp_lp.analysis.frontier import frontier
 from mdp_lp.analysis.simulate import Simulation, simulate
-from mdp_lp.analysis.verify import Verification, verify
 from mdp_lp.control import Control, Progress
 from mdp_lp.display import analysis_view, solution_view
 from mdp_lp.display.canvas import png
@@ -26,6 +25,7 @@ from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Block
 from mdp_lp.model.base import Model
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.verification.verify import Verification, verify
 from mdp_lp.wording import spelt
 
 # A frontier takes dozens of solves, so the page draws one only where they are quick.

@@ -67,7 +67,8 @@ class Kind:
         return words(field)
 
     def grid_note(self, rows: list[str], column: str) -> str:
-        down = " and ".join(self.field_name(field) for field in rows)
+        *first, last = map(self.field_name, rows)
+        down = " and ".join(filter(None, [", ".join(first), last]))
         return f"Rows are the {down}, and columns the {self.field_name(column, 'long')}."
 
     def prefers_rules(self, rows: int, columns: int) -> bool:

@@ -94,7 +94,9 @@ class LpMatrices:
         With no periods the discount shrinks what arrives, and an average forgets the start.
         """
         arriving = self.mdp.discount * self.arriving if self.mdp.stationary else self.arriving
-        start = dict.fromkeys(self.node_keys, 0) if self.mdp.averages else self.by_node(self.start)
+        start = self.by_node(self.start)
+        if self.mdp.averages:
+            start = dict.fromkeys(start, 0)
         return self.sums(self.leaving, occupancy), self.sums(arriving, occupancy), start
 
     def each(self, figure: Callable[[StateActions], Floats]) -> Floats:

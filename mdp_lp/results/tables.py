@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Columns
+from mdp_lp.arrays import Columns, Floats
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
 from mdp_lp.mdp.base import Quantity
 from mdp_lp.mdp.policy import NO_ACTION
@@ -109,6 +109,17 @@ def reported_names(problem: Problem, constraint: SideConstraint) -> list[tuple[s
     block = problem.blocks[constraint.block]
     own = constraint.name.removeprefix(block.members[0].name)
     return [(member.name + own, member.copies / block.count) for member in block.members]
+
+
+def carried_multipliers(result: Result | None, problem: Problem) -> Floats:
+    """Carry a result's multipliers over to a problem whose rows may be numbered otherwise."""
+    found = {}
+    if result is not None and result.multipliers is not None:
+        for row, multiplier in zip(result.problem.rows, result.multipliers, strict=True):
+            for name, share in reported_names(result.problem, row.constraint):
+                found[name, row.constraint.period, row.side] = share * multiplier
+    keys = ((row.constraint.name, row.constraint.period, row.side) for row in problem.rows)
+    return np.array([found.get(key, 0.0) for key in keys])
 
 
 def constraint_records(result: Result) -> list[dict[str, Any]]:

@@ -12,13 +12,13 @@ from typing import Any
 import pyomo.environ as pyo
 
 from mdp_lp.errors import InputError, SolverError
-from mdp_lp.textbook.equations import Action, State
+from mdp_lp.textbook.equations import Action, PaperEquations, State
 
 
 def occupancy_lp(model: Any) -> Any:
     """Return the LP of a production model whose constraints, if it has any, are plain budgets."""
     if not is_textbook_case(model):
-        raise InputError("the textbook LP takes a finite horizon and plain budgets: use build_lp")
+        raise InputError("the textbook LP takes the paper's model with plain budgets: use build_lp")
     T, start = model.horizon, model.start_distribution()
     m = pyo.ConcreteModel("occupancy LP")
     m.STATES = pyo.Set(initialize=[(t, i, j) for t in range(1, T + 1) for i, j in model.states()])
@@ -100,9 +100,9 @@ def policy_from_duals(m: Any, tolerance: float = 1e-6) -> dict[Any, dict[Action,
 
 def is_textbook_case(model: Any) -> bool:
     """Tell whether the horizon is finite, and each constraint only a `max` on a named total."""
-    state = next(iter(model.states()))
-    if model.horizon == "infinite" or getattr(state, "_fields", None) != State._fields:
+    if model.horizon == "infinite" or PaperEquations not in type(model).__mro__:
         return False
+    state = model.states()[0]
     measures, _ = model.period(1, state, next(iter(model.actions(1, state))))
     return all(
         c.measure in measures

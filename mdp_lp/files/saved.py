@@ -1,0 +1,204 @@
+"""Saved results, read back against a model so that `verify` can check them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdp_lp import limits
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.dp.induction import least_cost_policy
+from mdp_lp.errors import Fault, InputError
+from mdp_lp.files.output import SUMMARY
+from mdp_lp.files.policy_table import by_block, read_rules, read_state_table, state_numbers
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import NO_ACTION, Policy
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.methods import solution_of
+from mdp_lp.results import RESULT_FORMAT
+from mdp_lp.results.claim import Claim, StateFigures
+from mdp_lp.results.result import IntegerSearch, Result
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.tables import CONSTRAINT_COLUMNS, carried_multipliers
+from mdp_lp.spreadsheet.sheet import Sheet, read_sheet
+from mdp_lp.spreadsheet.text import decode, read_bytes
+
+_FIGURES = (
+    "value",
+    "min",
+    "max",
+    "shadow_price",
+    "chance_broken",
+    "confidence",
+    "confidence_price",
+)
+
+
+def read_results(path: Path, problem: Problem) -> Claim:
+    """`path` is a folder or a workbook, and `problem` has a block for each machine."""
+    if not path.is_dir() and path.suffix.lower() != ".xlsx":
+        found = "give the folder or .xlsx workbook" if path.exists() else "there is no such folder"
+        raise InputError(f"{found} that solve --out wrote", str(path))
+
+    def table(name: str) -> Path:
+        return path / f"{name}.csv" if path.is_dir() else path.with_name(f"{path.name}#{name}")
+
+    summary = _json_summary(path / SUMMARY) if path.is_dir() else _sheet_summary(table("summary"))
+    _check_summary(summary, path)
+    records = _constraint_records(table("constraints"))
+    policy, values = (read_state_table(table(name), problem) for name in ("policy", "values"))
+    policies = [
+        Policy.from_weights(np.full((problem.stages, block.mdp.state_count), NO_ACTION), rules)
+        for block, rules in zip(problem.blocks, read_rules(policy, problem), strict=True)
+    ]
+    figures = [
+        _figures(block.mdp, problem.sign, policy_rows, value_rows)
+        for (policy_rows, block), (value_rows, _) in zip(
+            by_block(policy, problem), by_block(values, problem), strict=True
+        )
+    ]
+    result = Result(problem, policies, status=summary["status"])
+    relaxed, bound = summary.get("lp_objective"), summary.get("bound")
+    if relaxed is not None or summary.get("method") == "milp":
+        search = IntegerSearch(summary.get("method") == "milp", relaxed and problem.sign * relaxed)
+        result = replace(result, search=search)
+    result = replace(
+        result,
+        known_cost=problem.sign * summary["objective"],
+        bound=None if bound is None else problem.sign * bound,
+        multipliers=_multipliers(result, records),
+    )
+    solution = Solution(result, str(summary.get("method")), summary.get("seconds") or 0.0)
+    copies = [records, summary["constraints"]] if "constraints" in summary else [records]
+    return Claim(solution, summary, copies, figures.__getitem__)
+
+
+def _json_summary(path: Path) -> Any:
+    text, _ = decode(read_bytes(path, limits.TABLE_FILE_BYTES), str(path))
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"it is not valid JSON: {error}", str(path)) from None
+
+
+def _sheet_summary(path: Path) -> dict[str, Any]:
+    sheet = read_sheet(path, ("key", "value"))
+    sheet.require("key", "value")
+    summary: dict[str, Any] = {"totals": {}, "breakdown": {}}
+    for key, text in zip(sheet.labels("key"), sheet.labels("value", required=False), strict=True):
+        try:
+            value = float(text) if text else None
+        except ValueError:
+            value = text
+        group, dot, name = key.partition(".")
+        if dot and group in ("totals", "breakdown"):
+            summary[group][name] = value
+        else:
+            summary[key] = value
+    return summary
+
+
+def _check_summary(summary: Any, path: Path) -> None:
+    def is_figure(value: Any) -> bool:
+        return value is None or (isinstance(value, int | float) and not isinstance(value, bool))
+
+    if not isinstance(summary, dict) or summary.get("format") not in range(1, RESULT_FORMAT + 1):
+        raise InputError("its summary is not in a format that this release knows", str(path))
+    if summary.get("objective") is None or summary.get("status") not in ("optimal", "limit"):
+        raise InputError(f"it holds no policy: its status is {summary.get('status')}", str(path))
+    figures = {key: summary.get(key) for key in ("objective", "bound", "lp_objective", "seconds")}
+    records = summary.get("constraints", [])
+    groups = {key: summary.get(key) for key in ("totals", "breakdown")}
+    if not isinstance(records, list) or not all(
+        isinstance(part, dict) for part in (*records, *groups.values())
+    ):
+        raise InputError("its summary lacks the totals, breakdown or constraints", str(path))
+    for record in records:
+        figures |= {f"{record.get('name')}.{key}": record.get(key) for key in (*_FIGURES, "period")}
+    for group in groups:
+        figures |= {f"{group}.{name}": value for name, value in summary[group].items()}
+    if wrong := [Fault(k, "give a number", v) for k, v in figures.items() if not is_figure(v)]:
+        raise InputError(wrong, f"the summary of {path}")
+
+
+def _constraint_records(path: Path) -> list[dict[str, Any]]:
+    sheet = read_sheet(path, CONSTRAINT_COLUMNS)
+    if not len(sheet):
+        return []
+    sheet.require("name", "period", *_FIGURES)
+    columns: dict[str, Any] = {"name": sheet.labels("name")}
+    for key in ("period", *_FIGURES):
+        columns[key] = [None if np.isnan(x) else x for x in sheet.numbers(key, False).tolist()]
+    sheet.check()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _figures(mdp: Mdp, sign: int, policy: Sheet, values: Sheet) -> StateFigures:
+    """A state that `values` lacks has NaN, which agrees with nothing."""
+    occupancy = np.zeros((mdp.stages, mdp.state_count))
+    policy.require("occupancy")
+    np.add.at(occupancy, _cells(policy, mdp), policy.numbers("occupancy"))
+    cells = _cells(values, mdp)
+
+    def column(name: str) -> Floats:
+        values.require(name)
+        table = np.full(occupancy.shape, np.nan)
+        table[cells] = sign * values.numbers(name, required=name != "dual")
+        return table
+
+    duals, gain = column("dual"), column("gain")[0] if mdp.averages else None
+    figures = StateFigures(
+        occupancy, column("value"), None if np.isnan(duals).all() else duals, gain
+    )
+    flat = np.ravel_multi_index(cells, occupancy.shape)
+    values.reject("value", np.bincount(flat)[flat] > 1, "another row has this state")
+    policy.check()
+    values.check()
+    return figures
+
+
+def _cells(sheet: Sheet, mdp: Mdp) -> tuple[Ints, Ints]:
+    t = np.zeros(len(sheet), np.intp)
+    if not mdp.stationary:
+        sheet.require("period")
+        period = sheet.whole_numbers("period", 1)
+        sheet.reject("period", period > mdp.stages, f"the last is {mdp.stages}")
+        sheet.check()
+        t = period.astype(np.intp) - 1
+    return t, state_numbers(sheet, mdp)
+
+
+def _multipliers(result: Result, records: list[dict[str, Any]]) -> Floats | None:
+    """Turn the reported prices back into the rows' multipliers."""
+    problem = result.problem
+    if result.search and problem.rows:
+        return None
+    reported: Mapping[Any, Any] = {(r["name"], r["period"]): r for r in records}
+    multipliers = np.zeros(len(problem.rows))
+    ratios = any(row.constraint.stated.is_ratio for row in problem.rows) and _is_complete(result)
+    for number, row in enumerate(problem.rows):
+        constraint = row.constraint
+        record = reported.get((constraint.name, constraint.period), {})
+        price: float = problem.sign * (record.get("shadow_price") or 0)
+        if row.side == "confidence":
+            price = -problem.sign * (record.get("confidence_price") or 0)
+        elif constraint.stated.is_ratio and ratios:
+            if (whole := result.total(constraint, constraint.quantities[1])) <= 0:
+                # A ratio of nothing has a price of zero. Any prices that prove the bound will do.
+                return carried_multipliers(result_of(solution_of(problem.model)), problem)
+            price /= whole
+        multipliers[number] = max(-row.sense * price, 0)
+    return multipliers
+
+
+def _is_complete(result: Result) -> bool:
+    """Tell whether the policy can be followed. If not, `verify` says where it cannot."""
+    return all(
+        np.array_equal(policy.actions == NO_ACTION, least_cost_policy(block.mdp) == NO_ACTION)
+        for block, policy in result
+    )

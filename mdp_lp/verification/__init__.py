@@ -1,0 +1,1 @@
+"""Check a solution by the model's equations, which had no part in finding it."""

@@ -1,0 +1,94 @@
+"""The solver's arrays, held against the equations so that a fault in either shows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.arrays import Floats
+from mdp_lp.mdp.base import Breach, Quantity, StateActions
+from mdp_lp.verification.checks import Check, compare, sizes
+from mdp_lp.verification.limits import Counted, counted_by
+from mdp_lp.verification.restated import Listed, Restated
+
+_MEASURES, _TRANSITIONS = "arrays: each measure", "arrays: each transition"
+
+
+class FromArrays:
+    """The solver's pairs, answering as `Worked` does."""
+
+    def __init__(self, machine: Restated, pairs: StateActions) -> None:
+        self._machine, self._pairs = machine, pairs
+        self.expect, self.advance = pairs.expect, pairs.advance
+
+    def amount(self, key: Any) -> Floats:
+        return self._pairs.measure(quantity_of(self._machine, key))
+
+
+def quantity_of(machine: Restated, key: str | Counted) -> Quantity:
+    if isinstance(key, str):
+        return Quantity(key)
+    if key.measure is None:
+        return Quantity(Breach(key.constraint))
+    return Quantity(key.measure, tuple(machine.constraints[key.constraint].where.items()))
+
+
+def counted_keys(machine: Restated) -> list[Counted]:
+    return [key for name, stated in machine.constraints.items() for key in counted_by(name, stated)]
+
+
+def check_ends(machine: Restated) -> Iterator[Check]:
+    mdp = machine.mdp
+    for name, found, right, t in (
+        ("start", mdp.start, machine.start, 0),
+        ("terminal value", mdp.terminal, machine.terminal, mdp.stages),
+    ):
+        yield compare(
+            "arrays: the start and the end",
+            found,
+            right,
+            sizes(right),
+            lambda state, name=name, t=t: f"the {name} of {machine.place(t, state)}",  # type: ignore[misc]
+        )
+
+
+def check_arrays(
+    machine: Restated, t: int, listed: Listed, entry_by_entry: bool
+) -> Iterator[Check]:
+    """Compare every operation that the solvers use, on the same pairs."""
+    pairs, worked = machine.mdp.pairs(t, listed.state, listed.action), listed.worked
+    rng = np.random.default_rng(t)
+    mass, values = 1 + rng.random(len(pairs)), 1 + rng.random(machine.mdp.state_count)
+
+    def place(pair: int) -> str:
+        return machine.place(t, *listed.pairs[pair])
+
+    keys: list[str | Counted] = [
+        *dict.fromkeys(["cost", *machine.mdp.measures]),
+        *counted_keys(machine),
+    ]
+    totals = pairs.total([quantity_of(machine, key) for key in keys], mass)
+    for key, total in zip(keys, totals, strict=True):
+        name = key if isinstance(key, str) else f"what {key.constraint} counts"
+        right = worked.amount(key)
+        # An amount such as the units served can be a difference that cancels to rounding.
+        size = np.abs(right) + 1e-5 * max(float(np.median(np.abs(right))), 1)
+        found = FromArrays(machine, pairs).amount(key)
+        each = compare(_MEASURES, found, right, size, lambda n, name=name: f"{name} at {place(n)}")  # type: ignore[misc]
+        summed = f"{machine.name}the total of {name} in period {t + 1}"
+        yield each if each.fails else compare(_MEASURES, total, right @ mass, size @ mass, summed)
+
+    yield (each := compare(_TRANSITIONS, pairs.expect(values), worked.expect(values), 1.0, place))
+    if not each.fails:
+        right = worked.advance(mass)
+        arrivals = f"{machine.name}the arrivals from period {t + 1}"
+        yield compare(_TRANSITIONS, pairs.advance(mass), right, sizes(right), arrivals)
+    if entry_by_entry:
+        differences = (pairs.matrix() - worked.matrix).tocoo()
+        right = worked.matrix[differences.row, differences.col] if differences.nnz else np.zeros(0)
+        size = right + 1e-12  # an entry far below 1e-20 may be left out on either side
+        yield compare(
+            _TRANSITIONS, differences.data + right, right, size, lambda n: place(differences.row[n])
+        )

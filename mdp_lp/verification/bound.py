@@ -1,0 +1,180 @@
+"""Prove a machine's least cost with the constraints priced in, which bounds every feasible policy.
+
+A small model with a finite horizon goes through the textbook's induction. Any other takes its
+values from the solver, and they are held to Bellman's equation: at every pair, or on a sample.
+"""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Groups, Ints
+from mdp_lp.control import Control
+from mdp_lp.dp.induction import optimal_policy
+from mdp_lp.dp.policy_iteration import gain_keeping
+from mdp_lp.mdp.policy import NO_ACTION, Policy
+from mdp_lp.mdp.problem import Prices
+from mdp_lp.results.claim import StateFigures
+from mdp_lp.textbook.induction import backward_induction
+from mdp_lp.tolerances import SAME_GAIN
+from mdp_lp.verification.arrays import check_arrays, quantity_of
+from mdp_lp.verification.checks import Check, compare, sizes
+from mdp_lp.verification.restated import Listed, Restated
+from mdp_lp.verification.sampling import Sample, sampled_pairs
+
+# The weight of the cost and of each counted amount, by period and in that period's money.
+Weights = Mapping[Any, Floats]
+_BELLMAN = "Bellman's equation"
+
+
+class Proof(NamedTuple):
+    values: Floats  # [t, state], and infinite where there is no action
+    gain: Floats  # zero unless the cost is an average
+
+
+class Bounding:
+    """After `checks` has run, `proof` holds the least priced values."""
+
+    def __init__(
+        self, machine: Restated, weights: Weights, figures: StateFigures, control: Control
+    ) -> None:
+        self._machine, self._weights, self._duals = machine, weights, figures.duals
+        self._occupancy, self._control = figures.occupancy, control
+        quantities = [quantity_of(machine, key) for key in weights]
+        self._prices = Prices(quantities, np.array(list(weights.values())))
+        best = optimal_policy(machine.mdp, self._prices, control, keep_values=True)
+        assert best.values is not None
+        self._actions = best.actions
+        gain = np.zeros(machine.mdp.state_count) if best.gain is None else best.gain
+        self.proof = Proof(np.where(best.actions == NO_ACTION, np.inf, best.values), gain)
+        self.pairs_worked = self.states_worked = self.stages_worked = 0
+
+    @property
+    def least(self) -> float:
+        start, mdp = self._machine.start, self._machine.mdp
+        first = self.proof.gain if mdp.averages else self.proof.values[0]
+        return float(start[start > 0] @ first[start > 0])
+
+    def checks(self, policy: Policy, sample: Sample | None, matrices: bool) -> Iterator[Check]:
+        """With no sample, every pair is worked out. `matrices` compares the LP's entries too."""
+        machine, mdp, duals = self._machine, self._machine.mdp, self._duals
+        by_induction = sample is None and not mdp.stationary
+        if by_induction:
+            fast, self.proof = self.proof.values, self._by_textbook()
+            yield self._by_state("arrays: the induction's values", fast)
+        name = "dual at every state" if machine.constraints else "value at every state"
+        if duals is not None and not mdp.averages:
+            yield self._by_state(name, np.where(np.isinf(self.proof.values), np.inf, duals))
+        elif duals is not None:  # relative values are not unique, so the reported ones are tested
+            self.proof = self.proof._replace(values=duals)
+            self._actions = self._greedy_actions()
+
+        for t, listed in self._every_pair() if sample is None else self._sampled(policy, sample):
+            self._control.report(f"checking {machine.name}period {t + 1}")
+            if listed is None:
+                continue
+            self.pairs_worked += len(listed.pairs)
+            self.states_worked += len(np.unique(listed.state))
+            self.stages_worked += 1
+            yield from check_arrays(machine, t, listed, matrices)
+            if not by_induction:
+                yield from self._bellman_checks(t, listed)
+
+    def _every_pair(self) -> Iterator[tuple[int, Listed | None]]:
+        machine, listed = self._machine, None
+        for t in range(machine.mdp.stages):
+            if not (t and machine.steady and not machine.counter.caps):
+                states = machine.states(t).tolist()
+                listed = machine.listed(t, [(s, a) for s in states for a in machine.actions(t, s)])
+            yield t, listed
+
+    def _sampled(self, policy: Policy, sample: Sample) -> Iterator[tuple[int, Listed | None]]:
+        machine, rng = self._machine, random.Random(0)
+        for t in sample.stages(machine.mdp.stages, rng):
+            known = np.array([policy.actions[t], self._actions[t]])
+            pairs = sampled_pairs(machine, t, self._occupancy[t], known, sample, rng)
+            yield t, machine.listed(t, pairs)
+
+    def _by_textbook(self) -> Proof:
+        mdp = self._machine.mdp
+        by_period = backward_induction(_Priced(self._machine, self._weights)).values
+        values = np.array([list(by_period[t + 1].values()) for t in range(mdp.stages)])
+        return Proof(values, self.proof.gain)
+
+    def _by_state(self, name: str, found: Floats) -> Check:
+        machine, right = self._machine, self.proof.values
+        size = np.concatenate([sizes(values) for values in right])
+        return compare(name, found, right, size, lambda n: machine.place(*divmod(n, len(right[0]))))
+
+    def _greedy_actions(self) -> Ints:
+        mdp, (values, gain) = self._machine.mdp, self.proof
+        known = np.nan_to_num(values[0])
+        if not np.ptp(gain):
+            return mdp.backup(0, known, self._prices.at(0))[1][None]
+        pairs = mdp.all_pairs(0)
+        kept = gain_keeping(pairs, gain, pairs.action_values(known, self._prices.at(0)))
+        return pairs.greedy(kept)[1][None]
+
+    def _bellman_checks(self, t: int, listed: Listed) -> Iterator[Check]:
+        pairs, state, _, worked = listed
+        machine, (values, gain) = self._machine, self.proof
+        mdp, groups = machine.mdp, Groups(state)
+        later = machine.values_after(values, t)
+        terms = [weight[t] * worked.amount(key) for key, weight in self._weights.items()]
+        action_values = sum(terms) + mdp.discount * worked.expect(later)
+        size = sum(map(np.abs, terms)) + machine.residual_share * worked.expect(np.abs(later))
+        if np.ptp(gain):
+            drift = worked.expect(gain) - gain[state]
+            better = np.minimum(drift, 0)
+            yield compare(
+                _BELLMAN,
+                better,
+                0 * drift,
+                sizes(gain[state], float(np.ptp(gain))),
+                lambda n: machine.place(t, *pairs[n]),
+            )
+            action_values = np.where(drift > SAME_GAIN * np.ptp(gain), np.inf, action_values)
+        least, best = groups.least(np.nan_to_num(action_values, nan=np.inf, posinf=np.inf))
+        claimed = values[t, groups.labels] + gain[groups.labels]
+        yield compare(
+            _BELLMAN,
+            claimed,
+            least,
+            sizes(size[best] + np.abs(gain[groups.labels])),
+            lambda n: machine.place(t, groups.labels[n]),
+        )
+
+
+class _Priced:
+    """A machine as three methods again, with numbered states and the prices in its cost."""
+
+    maximises = False
+
+    def __init__(self, machine: Restated, weights: Weights) -> None:
+        self._machine, mdp = machine, machine.mdp
+        self.horizon, self.discount = mdp.stages, mdp.discount
+        self._weights = [
+            [(key, float(w[t])) for key, w in weights.items() if w[t]] for t in range(mdp.stages)
+        ]
+        self._states = [set(machine.states(t).tolist()) for t in range(mdp.stages)]
+
+    def states(self) -> range:
+        return range(self._machine.mdp.state_count)
+
+    def actions(self, t: int, state: int) -> list[Any]:
+        return self._machine.actions(t - 1, state) if state in self._states[t - 1] else []
+
+    def period(self, t: int, state: int, action: Any) -> tuple[dict[str, float], dict[int, float]]:
+        amounts, successors, _ = self._machine.outcome(t - 1, state, action)
+        cost = sum(weight * amounts[key] for key, weight in self._weights[t - 1])
+        return {"cost": cost}, successors.as_dict
+
+    def start_distribution(self) -> dict[int, float]:
+        return dict(enumerate(self._machine.start.tolist()))
+
+    def terminal_value(self, state: int) -> float:
+        return float(self._machine.terminal[state])

@@ -1,0 +1,142 @@
+"""Follow a policy through a machine: what it costs and uses, and whether its figures hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, summed_by
+from mdp_lp.dp.chain import Chain
+from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
+from mdp_lp.model.constraint import RATIOS
+from mdp_lp.results.claim import StateFigures
+from mdp_lp.verification.arrays import FromArrays, counted_keys
+from mdp_lp.verification.bound import Proof
+from mdp_lp.verification.checks import Check, compare, holds, sizes
+from mdp_lp.verification.restated import Restated, Worked
+
+_VALUES, _OCCUPANCY = "value of the policy at every state", "occupancy of every state"
+
+
+class Following:
+    """`amounts[key]` is [total, gross total, largest] by period, for one machine.
+
+    `optimal` holds the least values, if the policy claims to attain them in every state.
+    """
+
+    def __init__(
+        self, machine: Restated, policy: Policy, figures: StateFigures, optimal: Proof | None
+    ) -> None:
+        self._machine, self._policy, self._figures = machine, policy, figures
+        self._optimal = optimal
+        mdp = machine.mdp
+        ratio_parts = [part for ratio in mdp.ratios for part in RATIOS[ratio]]
+        keys = ["cost", *mdp.measures, *ratio_parts, *counted_keys(machine)]
+        self.amounts: dict[Any, Floats] = {key: np.zeros((3, mdp.stages)) for key in keys}
+        self.discounts = mdp.discount ** np.arange(mdp.stages, dtype=float)
+        self.reports, self.cost_parts = {*mdp.measures, *mdp.ratios}, mdp.cost_parts
+        self.terminal = self.typical_cost = 0.0
+
+    @property
+    def cost(self) -> float:
+        return float(self.amounts["cost"][0] @ self.discounts) + self.terminal
+
+    @property
+    def gross_cost(self) -> float:
+        return float(self.amounts["cost"][1] @ self.discounts) + abs(self.terminal)
+
+    def checks(self, by_equations: bool) -> Iterator[Check]:
+        machine, mdp = self._machine, self._machine.mdp
+        mass = self._figures.occupancy[0] if mdp.stationary else machine.start
+        for t in range(mdp.stages):
+            rule = self._policy.rule(t)
+            step: Worked | FromArrays
+            if not by_equations:
+                step = FromArrays(machine, mdp.pairs(t, rule.state, rule.action))
+            elif (pairs := machine.pairs_of(t, rule.state, rule.action)) is not None:
+                step = machine.worked(t, pairs)
+                for pair in pairs if machine.counter.caps else ():
+                    if machine.outcome(t, *pair).barred:
+                        yield holds("no action breaks a sure cap", False, machine.place(t, *pair))
+                        break
+            else:
+                return
+            x = mass[rule.state] * rule.probability
+            for key, table in self.amounts.items():
+                amounts = step.amount(key)
+                table[:, t] = x @ amounts, x @ np.abs(amounts), np.abs(amounts).max(initial=0)
+            self.typical_cost += self.discounts[t] * float(np.median(np.abs(step.amount("cost"))))
+            yield from self._value_checks(t, rule, step)
+            arriving = step.advance(x)
+            if mdp.stationary:
+                yield from self._balance_checks(rule, step, mass, arriving)
+                return
+            claimed = self._figures.occupancy[t]
+            yield compare(_OCCUPANCY, claimed, mass, mass + 1e-4, partial(machine.place, t))
+            mass = arriving
+        self.terminal = mdp.discount**mdp.stages * float(mass @ machine.terminal)
+
+    def _value_checks(
+        self, t: int, rule: DecisionRule, step: Worked | FromArrays
+    ) -> Iterator[Check]:
+        """A state's value is the period's cost and the values that follow, under the policy."""
+        machine, figures, optimal = self._machine, self._figures, self._optimal
+        mdp, cost = machine.mdp, step.amount("cost")
+
+        def place(pair: int) -> str:
+            return machine.place(t, rule.state[pair])
+
+        def by_state(amounts: Floats) -> Floats:
+            return summed_by(rule.state, rule.probability * amounts)[rule.state]
+
+        def one_step(values: Floats) -> tuple[Floats, Floats]:
+            """Return each pair's value, and the size of the figures that are summed for it."""
+            later = machine.values_after(values, t)
+            later = np.where(np.isfinite(later), later, 0)
+            size = np.abs(cost) + np.abs(gain) + machine.residual_share * step.expect(np.abs(later))
+            return cost + mdp.discount * step.expect(later), sizes(size)
+
+        gain = np.zeros(len(cost)) if figures.gain is None else figures.gain[rule.state]
+        value, size = one_step(figures.values)
+        claimed = np.nan_to_num(figures.values[t, rule.state] + gain, nan=np.inf, posinf=np.inf)
+        yield compare(_VALUES, claimed, by_state(value), by_state(size), place)
+        if figures.gain is not None:
+            gain_size = sizes(gain, 1e-4 * float(np.abs(cost).mean()))
+            yield compare(_VALUES, gain, by_state(step.expect(figures.gain)), gain_size, place)
+        if optimal is not None:
+            value, size = one_step(optimal.values)
+            least = optimal.values[t, rule.state] + optimal.gain[rule.state]
+            yield compare("value of each chosen action", value, least, size, place)
+            if figures.gain is not None:
+                yield compare(
+                    "gain at every state", gain, optimal.gain[rule.state], gain_size, place
+                )
+
+    def _balance_checks(
+        self, rule: DecisionRule, step: Worked | FromArrays, mass: Floats, arriving: Floats
+    ) -> Iterator[Check]:
+        """With no periods to go through, the reported occupancies must meet the flow rows."""
+        machine, mdp = self._machine, self._machine.mdp
+        right = arriving if mdp.averages else machine.start + mdp.discount * arriving
+        size = machine.residual_share * right + 1e-4 * right.max()
+        yield compare(_OCCUPANCY, mass, right, size, partial(machine.place, 0))
+        if not mdp.averages:
+            return
+        # The flow rows leave open how the time is shared among closed classes. A figure that the
+        # policy keeps constant, with its own value in each class, must have its mean at the start.
+        chain = Chain(mdp.pairs(0, rule.state, rule.action), rule.probability)
+        constant = chain.limit(1 + np.random.default_rng(0).random(mdp.state_count))
+        kept = np.bincount(rule.state, rule.probability * step.expect(constant))
+        yield compare(_OCCUPANCY, kept, constant, 1.0, partial(machine.place, 0))
+        shares = f"{machine.name}the shares of the closed classes"
+        yield compare(_OCCUPANCY, mass @ constant, machine.start @ constant, 1.0, shares)
+
+
+def check_coverage(machine: Restated, policy: Policy, proof: Proof) -> Check:
+    """The policy has an action in every state that has one, and in no other."""
+    wrong = np.argwhere((policy.actions != NO_ACTION) != np.isfinite(proof.values))
+    where = machine.place(*wrong[0]) if len(wrong) else ""
+    return holds("an action in every state", not len(wrong), where)

@@ -1,0 +1,110 @@
+"""A model's constraints, read afresh from its keys and not from the solver's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdp_lp.arrays import Floats
+from mdp_lp.model.constraint import RATIOS, Constraint, Measure
+
+
+class Counted(NamedTuple):
+    """An amount that a constraint counts: a measure under its `where`, or a cap's breach."""
+
+    constraint: str
+    measure: Measure | None  # None for a breach
+
+
+class Row(NamedTuple):
+    """Σ weight · amount ≤ limit"""
+
+    side: str
+    weights: Mapping[Counted, float]
+    limit: float
+
+
+@dataclass(eq=False)
+class Limit:
+    """A constraint over some periods, with the totals that the policy is found to give it."""
+
+    name: str
+    stated: Constraint
+    period: int | None
+    periods: Sequence[int]
+    lower: float | None
+    upper: float | None
+    # The names that it is reported under, each with its share of the price.
+    reported: Mapping[str, float]
+    totals: dict[Counted, float] = field(default_factory=dict)
+    gross: dict[Counted, float] = field(default_factory=dict)  # the totals of the absolute amounts
+    largest: dict[Counted, float] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return self.name if self.period is None else f"{self.name}[{self.period}]"
+
+    @property
+    def parts(self) -> list[Counted]:
+        return parts_of(self.name, self.stated)
+
+    def rows(self) -> Iterator[Row]:
+        part, *whole = self.parts
+        if self.stated.confidence:
+            yield Row("confidence", {Counted(self.name, None): 1.0}, 1 - self.stated.confidence)
+            return
+        for side, sense, bound in (("min", -1, self.lower), ("max", 1, self.upper)):
+            if bound is not None and whole:
+                yield Row(side, {part: sense, whole[0]: -sense * bound}, 0.0)
+            elif bound is not None:
+                yield Row(side, {part: sense}, sense * bound)
+
+    def add(self, amounts: Mapping[Any, Floats], copies: int) -> None:
+        """Count a machine's amounts, each given as [total, gross total, largest] by period."""
+        stages = np.array(self.periods) - 1
+        for key in counted_by(self.name, self.stated):
+            total, gross, largest = amounts[key][:, stages]
+            self.totals[key] = self.totals.get(key, 0) + copies * total.sum()
+            self.gross[key] = self.gross.get(key, 0) + copies * gross.sum()
+            self.largest[key] = max(self.largest.get(key, 0), largest.max())
+
+    def excess(self, row: Row) -> float:
+        """Return how far the row is over its limit, relative to the figures in it."""
+        over = sum(w * self.totals.get(key, 0) for key, w in row.weights.items()) - row.limit
+        if over <= 0:
+            return 0.0
+        if self.stated.confidence == 1:
+            return float(over)
+        size = sum(abs(w) * self.gross.get(key, 0) for key, w in row.weights.items())
+        if not row.limit:  # it has no size of its own, so take that of the amounts that it counts
+            size += 0.01 * max(abs(w) * self.largest[key] for key, w in row.weights.items())
+        return float(over / max(size, abs(row.limit)))
+
+
+def limits_of(
+    name: str, stated: Constraint, horizon: int, reported: Mapping[str, float]
+) -> Iterator[Limit]:
+    periods = list(stated.periods or range(1, horizon + 1))
+    if not stated.each_period:
+        yield Limit(name, stated, None, periods, *bounds_in(stated, periods[0]), reported)
+    for period in periods if stated.each_period else ():
+        yield Limit(name, stated, period, [period], *bounds_in(stated, period), reported)
+
+
+def bounds_in(stated: Constraint, period: int) -> tuple[float | None, float | None]:
+    position = stated.periods.index(period) if stated.periods else period - 1
+    lower, upper = (b[position] if isinstance(b, tuple) else b for b in (stated.min, stated.max))
+    return lower, upper
+
+
+def parts_of(name: str, stated: Constraint) -> list[Counted]:
+    """Return the measure, or a ratio's numerator and denominator."""
+    measures = RATIOS[str(stated.measure)] if stated.is_ratio else [stated.measure]
+    return [Counted(name, measure) for measure in measures]
+
+
+def counted_by(name: str, stated: Constraint) -> list[Counted]:
+    return parts_of(name, stated) + [Counted(name, None)] * bool(stated.confidence)
