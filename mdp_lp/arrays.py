@@ -21,6 +21,13 @@ def tie_ceiling(best: Floats, scale: Floats | float = 0.0) -> Floats:
     return best + TIE * (np.abs(best) + scale)
 
 
+def normalised(probabilities: Any) -> Floats:
+    """Return the rows rescaled to sum to exactly 1."""
+    rows = np.asarray(probabilities, dtype=float)
+    scaled: Floats = rows / rows.sum(axis=-1, keepdims=True)
+    return scaled
+
+
 def summed_by(group: Ints, amounts: Floats, count: int = 0) -> Floats:
     """Return the sum of the amounts in each numbered group."""
     return np.bincount(group, amounts, count).astype(float, copy=False)

@@ -206,3 +206,11 @@ def test_a_fleet_s_faults_name_the_machine():
         mdp_lp.example("fleet", {"machines.old_press.set.start.machine": 7})
     with pytest.raises(mdp_lp.InputError, match="keep per-period limits with `dispatch`"):
         mdp_lp.example("fleet", {"constraints.crew.confidence": 1})
+
+
+def test_the_saved_policy_of_twins_with_their_own_caps_is_read_back(tmp_path):
+    twins = {name: {"model": mdp_lp.example("hard-budget")} for name in ("one", "two")}
+    model = mdp_lp.FleetModel(horizon=4, machines=twins)
+    mdp_lp.save(mdp_lp.solve(model), tmp_path)
+    assert mdp_lp.evaluate(model, tmp_path / "policy.csv").objective == approx(2 * 85.632055315)
+    assert mdp_lp.verify(model, results=tmp_path).agrees

@@ -215,3 +215,20 @@ def test_results_that_cannot_be_read_against_the_model_are_refused(cli):
     assert "no such folder" in cli("verify", BUDGET, "elsewhere", status=2)
     cli("solve", BUDGET, "--out", "out", "--set", "constraints.budget.max=-1", status=3)
     assert "holds no policy" in cli("verify", BUDGET, "out", status=2)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"measure": "cost", "min": 90},  # its price of 1 cancels the cost in every state
+        {"measure": "setups", "max": 3},
+        {"measure": "stockouts", "max": 4},
+    ],
+)
+def test_constraints_on_awkward_measures_raise_no_alarm(keys):
+    assert mdp_lp.verify(baseline({"constraints.limit": keys})).agrees
+
+
+def test_a_budget_that_nothing_adds_to_raises_no_alarm():
+    free = {"maintenance.repair.cost": 0, "maintenance.replace.cost": 0}
+    assert "textbook LP" in mdp_lp.verify(mdp_lp.load(BUDGET, free)).compared

@@ -68,7 +68,7 @@ def dispatch(
         options.append(rule.options(block, t, numbers[-1]))
     joined = _joined(options)
     chosen = np.arange(len(joined.action)), rule.assign(t, joined)
-    splits = np.cumsum([len(own) for own in numbers])[:-1]
+    splits = np.cumsum([len(state) for state in numbers])[:-1]
     columns = []
     for (block, member), state, action, regret in zip(
         members,
@@ -82,8 +82,8 @@ def dispatch(
         columns.append(
             name | mdp.state_columns(state) | mdp.action_columns(action) | {"given_up": regret}
         )
-    for own, part in zip(columns, parts, strict=True):
-        own["_row"] = part.rows
+    for of_machine, part in zip(columns, parts, strict=True):
+        of_machine["_row"] = part.rows
     table = tables.frame(columns, last=("given_up",))
     return table.sort_values("_row").drop(columns="_row").reset_index(drop=True)
 
@@ -103,14 +103,14 @@ class Dispatcher:
         for number, row in enumerate(problem.rows):
             constraint, measure = row.constraint, row.constraint.stated.measure
             counted = [
-                own
-                for own, b in zip(determined, problem.blocks, strict=True)
+                fixed
+                for fixed, b in zip(determined, problem.blocks, strict=True)
                 if constraint in b.side_constraints
             ]
             is_limit = (
                 row.side == "max" and constraint.block is None and len(constraint.stages) == 1
             )
-            if is_limit and (callable(measure) or all(measure in own for own in counted)):
+            if is_limit and (callable(measure) or all(measure in fixed for fixed in counted)):
                 self.limits[constraint.stages[0]].append((number, row))
         if problem.stationary or not any(self.limits.values()):
             raise InputError(
@@ -136,10 +136,10 @@ class Dispatcher:
         for column, (_, row) in enumerate(self.limits[t]):
             if row.constraint in block.side_constraints:
                 usage[:, column] = pairs.priced(row.terms)
-        own = _undominated(
+        kept = _undominated(
             np.searchsorted(distinct, pairs.state), pairs.action, values[0, wanted], usage
         )
-        return _Options._make(table[place] for table in own)
+        return _Options._make(table[place] for table in kept)
 
     def assign(self, t: int, options: _Options) -> Ints:
         """Return which option each machine takes."""
@@ -189,7 +189,7 @@ class Dispatcher:
             control.report(f"dispatching period {t + 1} of {problem.stages}")
             joined = _joined([self.options(n, t, state) for n, state in enumerate(states)])
             by_run = [table.reshape(-1, runs, *table.shape[1:]).swapaxes(0, 1) for table in joined]
-            chosen = np.array([self.assign(t, _Options(*own)) for own in zip(*by_run, strict=True)])
+            chosen = np.array([self.assign(t, _Options(*run)) for run in zip(*by_run, strict=True)])
             actions = np.take_along_axis(by_run[0], chosen[:, :, None], axis=2)[:, :, 0].T
             for n, (block, action) in enumerate(
                 zip(blocks, np.split(actions, splits), strict=True)
@@ -223,5 +223,8 @@ def _joined(parts: list[_Options]) -> _Options:
 
     fills = zip(zip(*parts, strict=True), (0, np.inf, 0), strict=True)
     return _Options(
-        *(np.concatenate([widened(table, fill) for table in own]) for own, fill in fills)
+        *(
+            np.concatenate([widened(table, fill) for table in same_field])
+            for same_field, fill in fills
+        )
     )

@@ -75,11 +75,11 @@ def evaluate(
     priced = optima(problem, multipliers, UNLIMITED)
 
     policies, given = [], []
-    for own, filler in zip(rules, priced, strict=True):
+    for written, filler in zip(rules, priced, strict=True):
         given.append(np.zeros(filler.actions.shape, bool))
-        for t, rule in own.items():
+        for t, rule in written.items():
             given[-1][t, rule.state] = True
-        chosen = Policy.from_weights(filler.actions, own)
+        chosen = Policy.from_weights(filler.actions, written)
         policies.append(
             replace(
                 chosen, actions=np.where(filler.actions == NO_ACTION, NO_ACTION, chosen.actions)
@@ -98,8 +98,8 @@ def evaluate(
         priced = optima(strict, carried_multipliers(result_of(best), strict), UNLIMITED)
     parts = [
         part
-        for (block, own), values, known in zip(result, priced, given, strict=True)
-        for part in _mistakes(problem, block, own, values, multipliers, known)
+        for (block, followed), values, known in zip(result, priced, given, strict=True)
+        for part in _mistakes(problem, block, followed, values, multipliers, known)
     ]
     cells = tables.frame(parts, last=("occupancy", "regret", "loss"))
     constraints = constraint_use(result)

@@ -22,7 +22,7 @@ from mdp_lp.results.tables import reported_names
 
 LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
 
-# Each machine's process, with its likeliest action in every period and state.
+# Each machine's MDP, with its likeliest action in every period and state.
 Choices = dict[str, tuple[Mdp, Ints]]
 
 
@@ -57,8 +57,8 @@ def compared_row(
 def _row(solution: Solution) -> dict[str, Any]:
     result = result_of(solution)
     row: dict[str, Any] = {"status": solution.status, "objective": solution.objective}
-    own = (*row, *LAST_COLUMNS, "horizon", "discount")  # a table's measures can have any name
-    row |= {"total." * (name in own) + name: total for name, total in solution.totals.items()}
+    taken = (*row, *LAST_COLUMNS, "horizon", "discount")  # a table's measures can have any name
+    row |= {"total." * (name in taken) + name: total for name, total in solution.totals.items()}
     for constraint in result.problem.side_constraints:
         price = result.price(constraint)
         for name, share in reported_names(result.problem, constraint):
@@ -83,10 +83,12 @@ def difference(before: Choices, after: Choices) -> dict[str, Any]:
     cells, parts, first = 0, Counter[str](), ""
     for name in (name for name in after if name in before):
         (old, old_actions), (new, new_actions) = before[name], after[name]
-        labels = [own.state_columns(np.arange(own.state_count)) for own in (old, new)]
+        labels = [mdp.state_columns(np.arange(mdp.state_count)) for mdp in (old, new)]
         if labels[0].keys() != labels[1].keys():
             continue
-        old_index, new_index = (pd.MultiIndex.from_arrays(list(own.values())) for own in labels)
+        old_index, new_index = (
+            pd.MultiIndex.from_arrays(list(columns.values())) for columns in labels
+        )
         position = old_index.get_indexer(new_index)
         for t, (was, now) in enumerate(zip(old_actions, new_actions, strict=False)):
             state = np.flatnonzero(
@@ -94,7 +96,7 @@ def difference(before: Choices, after: Choices) -> dict[str, Any]:
             )
             olds, news = old.action_columns(was[position[state]]), new.action_columns(now[state])
             differs = {key: olds[key] != news[key] for key in news}
-            parts.update({key: int(own.sum()) for key, own in differs.items()})
+            parts.update({key: int(changed.sum()) for key, changed in differs.items()})
             moved = np.flatnonzero(np.any(list(differs.values()), axis=0))
             cells += len(moved)
             if len(moved) and not first:

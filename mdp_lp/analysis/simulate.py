@@ -116,7 +116,7 @@ def simulate(
         periods,
         _constraints(result, drawn),
         pd.DataFrame(
-            {"objective": objective} | {f"total.{name}": own for name, own in sums.items()}
+            {"objective": objective} | {f"total.{name}": totals for name, totals in sums.items()}
         ),
         [_ONLY_MEANS] * any(not block.model._has_arrays for block in problem.blocks),
     )

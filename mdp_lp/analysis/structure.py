@@ -11,8 +11,7 @@ import pandas as pd
 from mdp_lp.errors import InputError
 from mdp_lp.kinds import kind_of
 from mdp_lp.methods import solution_of
-from mdp_lp.model.base import Model
-from mdp_lp.model.fleet import members_of
+from mdp_lp.model.base import Model, members_of
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.results.tables import MACHINE_NAME

@@ -82,7 +82,8 @@ def sweep(
 
 def crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
     lists = {
-        key: plain(list(itertools.islice(own, limits.SCENARIOS + 1))) for key, own in vary.items()
+        key: plain(list(itertools.islice(values, limits.SCENARIOS + 1)))
+        for key, values in vary.items()
     }
     count = math.prod(map(len, lists.values()))
     if not lists or not count:
@@ -91,7 +92,9 @@ def crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
         raise TooLargeError(
             f"that is {count:,} scenarios or more; the limit is {limits.SCENARIOS:,}"
         )
-    scenarios = [dict(zip(lists, own, strict=True)) for own in itertools.product(*lists.values())]
+    scenarios = [
+        dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())
+    ]
     try:
         model.with_changes(scenarios[0])
     except InputError as error:  # a wrong value is one scenario's fault, and a wrong key everyone's

@@ -86,7 +86,7 @@ def solve(
 
 
 def _pricing_workers(model: mdp_lp.Model, jobs: int | None, scheduler: str | None) -> Any:
-    from mdp_lp.model.fleet import members_of
+    from mdp_lp.model.base import members_of
     from mdp_lp.workers import core_count, workers
 
     machines = len(members_of(model))

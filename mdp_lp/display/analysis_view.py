@@ -162,13 +162,13 @@ def structure_parts(result: Structure) -> Parts:
     yield Heading("The policy in words")
     keys = [key for key in result.rules if key != "rule"]
     groups = list(result.rules.groupby(keys, sort=False)) if keys else [((), result.rules)]
-    for labels, own in groups[:6]:
+    for labels, rules in groups[:6]:
         title = ", ".join(
             f"period{'s' * (not x.isdigit())} {x}" if k == "periods" else x
             for k, x in zip(keys, labels, strict=True)
         )
         yield Paragraph(f"In {title or 'every period'}:")
-        yield from rule_parts(own["rule"].tolist())
+        yield from rule_parts(rules["rule"].tolist())
     if len(groups) > 6 or len(rows) < len(result.properties):
         yield Paragraph(f"There are more: {_JSON}.", "note")
 
@@ -208,9 +208,9 @@ def switch_parts(key: str, switches: pd.DataFrame) -> Parts:
 
 
 def fit_parts(result: Fit) -> Parts:
-    for name, own in result.tables.items():
+    for name, estimates in result.tables.items():
         yield Heading(_FIT_TITLES[name])
-        yield from table(own, most=40, rest=_JSON)
+        yield from table(estimates, most=40, rest=_JSON)
     yield Paragraph("Low and high bound a 95% interval.", "note")
     if result.notices:
         yield Heading("What was assumed or left out")
@@ -225,8 +225,8 @@ def reproduction_parts(result: Reproduction) -> Parts:
     )
     for (number, changes), cells in result.cells.groupby(["table", "changes"], sort=False):
         alike: dict[str, tuple[pd.DataFrame, list[int]]] = {}
-        for period, own in cells.groupby("period"):
-            grid = _beside(own)
+        for period, in_period in cells.groupby("period"):
+            grid = _beside(in_period)
             alike.setdefault(grid.to_csv(), (grid, []))[1].append(period)
         for grid, periods in alike.values():
             yield Heading(f"Table {number}, {counted('period', periods)}")
@@ -261,7 +261,9 @@ def _beside(cells: pd.DataFrame) -> pd.DataFrame:
         ("k* by LP", "k"),
     ):
         text = (mark if "printed" in key else "") + cells[key].astype(str)
-        columns |= {(title, str(j)): own.to_numpy() for j, own in text.groupby(cells["machine"])}
+        columns |= {
+            (title, str(j)): column.to_numpy() for j, column in text.groupby(cells["machine"])
+        }
     return pd.DataFrame(columns)
 
 

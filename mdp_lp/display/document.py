@@ -35,7 +35,7 @@ class Table(NamedTuple):
         if columns.nlevels == 1:
             return [("", [str(name) for name in columns])]
         tops = dict.fromkeys(top for top, _ in columns)
-        return [(top, [str(name) for own, name in columns if own == top]) for top in tops]
+        return [(top, [str(name) for group, name in columns if group == top]) for top in tops]
 
     @property
     def numeric(self) -> list[bool]:

@@ -201,7 +201,7 @@ def model_parts(model: Model) -> Parts:
 def _brief(value: Any, top: bool = False) -> str:
     if isinstance(value, dict):
         inner = ", ".join(
-            f"{key} = {_brief(own)}" for key, own in list(value.items())[:20]
+            f"{key} = {_brief(item)}" for key, item in list(value.items())[:20]
         ) + ", …" * (len(value) > 20)
         return inner if top else f"{{{inner}}}"
     if isinstance(value, list):

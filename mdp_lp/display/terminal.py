@@ -62,8 +62,8 @@ def _table(table: Table) -> RichTable:
         cells = [names, *(row[first : first + len(names)] for row in rows)]
         widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
         head, *lines = (
-            " ".join(" " * (w - cell_len(c)) + c for c, w in zip(own, widths, strict=True))
-            for own in cells
+            " ".join(" " * (w - cell_len(c)) + c for c, w in zip(texts, widths, strict=True))
+            for texts in cells
         )
         shown.add_column(_text(f"{title}\n{head}"), justify="right", overflow="fold")
         joined.append(lines)

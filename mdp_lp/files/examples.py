@@ -18,13 +18,13 @@ def copy_example(name: str, target: Path, force: bool) -> list[Path]:
     for named in dict.fromkeys(re.findall(r'(?m)^\w+ = "([\w-]+\.(?:csv|toml))"', text)):
         # Each copy gets files of its own, so that editing one model never changes another.
         stem = target.stem if named.endswith(".csv") else f"{target.stem}-{Path(named).stem}"
-        own = re.sub(r'["\\\x00-\x1f]', "_", stem) + Path(named).suffix
-        files[own] = (source.parent / named).read_text(encoding="utf-8")
-        text = text.replace(f'"{named}"', f'"{own}"')
+        copy = re.sub(r'["\\\x00-\x1f]', "_", stem) + Path(named).suffix
+        files[copy] = (source.parent / named).read_text(encoding="utf-8")
+        text = text.replace(f'"{named}"', f'"{copy}"')
     files = {target.name: text} | files
-    paths = [target.with_name(own) for own in files]
+    paths = [target.with_name(copy) for copy in files]
     refuse_overwriting(*paths, force=force)
     with staged(target.parent) as scratch:
-        for own, content in files.items():
-            (scratch / own).write_text(content, encoding="utf-8")
+        for copy, content in files.items():
+            (scratch / copy).write_text(content, encoding="utf-8")
     return paths

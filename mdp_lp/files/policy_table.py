@@ -66,7 +66,18 @@ def by_block(sheet: Sheet, problem: Problem) -> Iterator[tuple[Sheet, Block]]:
     """Yield the rows of each block of a problem that has one block for each machine."""
     names = [block.members[0].name for block in problem.blocks]
     parts = by_machine(sheet, names) if problem.is_fleet else [sheet]
-    return zip(parts, problem.blocks, strict=True)
+    for rows, block in zip(parts, problem.blocks, strict=True):
+        # Results put the amounts used of identical machines under the first one's name.
+        for cap in block.mdp.amounts_used(block.mdp.levels(0)) if problem.is_fleet else ():
+            ending = f"{cap}_used".removeprefix(block.members[0].name)
+            filled = [
+                heading
+                for heading in rows.headings.values()
+                if heading.endswith(ending) and not rows.blank(heading).all()
+            ]
+            if filled:
+                rows.stand_in(min(filled, key=lambda h: h != f"{cap}_used"), f"{cap}_used")
+        yield rows, block
 
 
 def read_rules(sheet: Sheet, problem: Problem) -> list[dict[int, DecisionRule]]:

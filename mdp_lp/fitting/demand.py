@@ -80,28 +80,29 @@ def candidates(x: Ints, season: Ints, count: int) -> Iterator[Candidate]:
 
 def comparison(found: list[Candidate], x: Ints, season: Ints) -> pd.DataFrame:
     rows = []
-    for own in found:
-        likelihood = float(np.log(np.maximum(own.pmf(x, season), 1e-300)).sum())
+    for candidate in found:
+        likelihood = float(np.log(np.maximum(candidate.pmf(x, season), 1e-300)).sum())
         rows.append(
             (
-                own.name,
-                own.free,
+                candidate.name,
+                candidate.free,
                 likelihood,
-                2 * own.free - 2 * likelihood,
-                _p_value(own, x, season),
+                2 * candidate.free - 2 * likelihood,
+                _p_value(candidate, x, season),
             )
         )
     columns = ["distribution", "parameters", "log_likelihood", "aic", "p_value"]
     return pd.DataFrame(rows, columns=columns).sort_values("aic", kind="stable", ignore_index=True)
 
 
-def _p_value(own: Candidate, x: Ints, season: Ints) -> float:
+def _p_value(candidate: Candidate, x: Ints, season: Ints) -> float:
     """Return the chi-square test's, on classes that each expect 5 periods or more."""
-    if x.max() > 100 * limits.CAPACITY or own.name in ("empirical", "constant"):
+    if x.max() > 100 * limits.CAPACITY or candidate.name in ("empirical", "constant"):
         return np.nan
     values = np.arange(x.max() + 1)
     expected = sum(
-        n * own.pmf(values, np.full(len(values), s)) for s, n in enumerate(np.bincount(season))
+        n * candidate.pmf(values, np.full(len(values), s))
+        for s, n in enumerate(np.bincount(season))
     )
     cumulative, edges = np.cumsum(expected), [0]
     while (
@@ -115,7 +116,7 @@ def _p_value(own: Candidate, x: Ints, season: Ints) -> float:
         edges.append(edge)
     wanted = np.diff([0, *cumulative[np.array(edges[1:], int) - 1], len(x)])
     seen = np.add.reduceat(np.bincount(x), edges)
-    freedom = len(edges) - 1 - (own.free - int(season.max()))
+    freedom = len(edges) - 1 - (candidate.free - int(season.max()))
     return (
         float(stats.chi2.sf(((seen - wanted) ** 2 / wanted).sum(), freedom))
         if freedom > 0
@@ -123,15 +124,15 @@ def _p_value(own: Candidate, x: Ints, season: Ints) -> float:
     )
 
 
-def estimates(own: Candidate, x: Ints, season: Ints) -> pd.DataFrame:
+def estimates(candidate: Candidate, x: Ints, season: Ints) -> pd.DataFrame:
     """Return each season's mean and parameters, with 95% intervals."""
     rng, rows = np.random.default_rng(0), []
     for s in range(int(season.max()) + 1):
         seen = x[season == s]
         n, total = len(seen), int(seen.sum())
-        found = {key: values[s] for key, values in own.parameters.items()}
+        found = {key: values[s] for key, values in candidate.parameters.items()}
         figures: dict[str, tuple[Any, Any, Any]] = {}
-        if own.name == "poisson":
+        if candidate.name == "poisson":
             low, high = stats.gamma.ppf([0.025, 0.975], [max(total, 1e-300), total + 1]) / n
         else:
             variance = found.get(
@@ -159,8 +160,8 @@ def estimates(own: Candidate, x: Ints, season: Ints) -> pd.DataFrame:
                 *wilson((seen == value).sum(), n),
             )
         rows += [
-            (s + 1, n, int((seen == 0).sum()), key, *map(float, own))
-            for key, own in figures.items()
+            (s + 1, n, int((seen == 0).sum()), key, *map(float, estimate))
+            for key, estimate in figures.items()
         ]
     table = pd.DataFrame(
         rows, columns=["season", "periods", "zeros", "figure", "estimate", "low", "high"]
@@ -206,7 +207,7 @@ def fit_demand(
             f"{history.demand.var():.4g}: use one of {', '.join(table['distribution'])}",
             sheet.source,
         )
-    chosen = next(own for own in found if own.name == name)
+    chosen = next(candidate for candidate in found if candidate.name == name)
     keys: dict[str, Any] = {key: values[0] for key, values in chosen.parameters.items()}
     if count > 1:
         first = following if first_season is None else first_season - 1

@@ -94,10 +94,12 @@ def fit(
         "quality": (quality, ("condition", "inspected", "defective")),
     }
     records = {
-        key: Records(source, own, how) for key, (source, own) in roles.items() if source is not None
+        key: Records(source, wanted, how)
+        for key, (source, wanted) in roles.items()
+        if source is not None
     }
     if unused := [
-        name for name in how.only if not any(name in own.filters for own in records.values())
+        name for name in how.only if not any(name in log.filters for log in records.values())
     ]:
         raise InputError([Fault("only", "no file has such a column", name) for name in unused])
 
@@ -110,7 +112,7 @@ def fit(
         found["demand"] = {
             k: _rounded_rows(v) if k == "probabilities" else _rounded(v) for k, v in keys.items()
         }
-    if graded := {key: own for key, own in records.items() if key != "demand"}:
+    if graded := {key: log for key, log in records.items() if key != "demand"}:
         _fit_machine(Given(data, []), graded, how, pooled, actions or {}, found, tables)
     source = "the fitted model" if isinstance(model, Model) else f"{model}, with the estimates,"
     try:
@@ -120,7 +122,7 @@ def fit(
             error.faults, source.rstrip(",") if len(error.faults) == 1 else source
         ) from None
     return Fit(
-        fitted, tables, [notice for own in records.values() for notice in own.sheet.notices], text
+        fitted, tables, [notice for log in records.values() for notice in log.sheet.notices], text
     )
 
 
@@ -159,11 +161,11 @@ def _fit_machine(
 ) -> None:
     rates = _valid(fields.list_of(fields.number(0, 1)), given("machine", "defect_rate"))
     matrix = _valid(fields.stochastic_matrix, given("machine", "deterioration"))
-    columns = {key: own.required("condition") for key, own in records.items()}
-    levels = {key: own.levels(columns[key]) for key, own in records.items()}
+    columns = {key: log.required("condition") for key, log in records.items()}
+    levels = {key: log.levels(columns[key]) for key, log in records.items()}
     count = condition_count(how, len(rates or matrix or ()) or None, list(levels.values()))
     conditions = {
-        key: own.conditions(columns[key], levels[key], count) for key, own in records.items()
+        key: log.conditions(columns[key], levels[key], count) for key, log in records.items()
     }
 
     def fitting(known: Any) -> Floats | None:

@@ -28,8 +28,8 @@ def fit_defect_rates(
     if not known.all():
         sheet.notice(f"blank is not zero, so these were left out: {some_rows(sheet.rows[~known])}")
     trials, found = (
-        np.bincount(conditions[known].astype(int), own[known], count)
-        for own in (inspected, defective)
+        np.bincount(conditions[known].astype(int), units[known], count)
+        for units in (inspected, defective)
     )
 
     unseen, few = (

@@ -53,8 +53,10 @@ def read_actions(records: Records, names: Sequence[str], aliases: Mapping[str, s
         number |= dict.fromkeys(("1", "yes", "y", "true", "x"), 1)
     elif str(len(names) - 1) in labels:  # otherwise a 1 may only mean "yes", and not say which
         number |= {str(a): a for a in range(len(names))}
-    number |= {own.casefold(): a for a, own in enumerate(names)}
-    number |= {str(label).casefold(): names.index(own) for label, own in aliases.items()}
+    number |= {action_name.casefold(): a for a, action_name in enumerate(names)}
+    number |= {
+        str(label).casefold(): names.index(action_name) for label, action_name in aliases.items()
+    }
     actions = np.array([number.get(label, -1) for label in labels])
     remedy = (
         f"give one of {', '.join(names)}, or say which it means, as in --action LABEL={names[-1]}"
@@ -108,8 +110,8 @@ def read_steps(records: Records, levels: Floats, conditions: Floats, actions: In
             "no column says whether a machine produced, so every period counts as producing"
         )
     whole = [
-        own.astype(np.intp)
-        for own in (
+        field.astype(np.intp)
+        for field in (
             conditions[first],
             conditions[second],
             np.clip(levels[second] - levels[first], -1e9, 1e9),

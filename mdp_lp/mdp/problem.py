@@ -15,10 +15,10 @@ from mdp_lp.mdp.base import COST, Mdp, Needs, Quantity, Size, Weights
 from mdp_lp.mdp.capped import Cap, CappedMdp
 from mdp_lp.mdp.side import Scoped, SideConstraint, SideRow, side_constraints_of
 from mdp_lp.mdp.sparse import SparseMdp
-from mdp_lp.model.base import Model
+from mdp_lp.model.base import Member, Model, members_of
 from mdp_lp.model.equations import EquationModel
 from mdp_lp.model.fingerprint import fingerprint
-from mdp_lp.model.fleet import FleetModel, Member, counts_towards, members_of
+from mdp_lp.model.fleet import FleetModel, counts_towards
 
 _NO_NEEDS = Needs()
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from copy import copy
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from pydantic import ValidationError
 from pydantic_core import PydanticUndefined
@@ -17,7 +17,18 @@ from mdp_lp.model.constraint import Constraint, Vocabulary, constraint_faults
 from mdp_lp.model.fields import Discount, Horizon
 from mdp_lp.model.validation import Given, Section, faults_of, plain
 
+if TYPE_CHECKING:
+    from mdp_lp.model.equations import EquationModel
+
 _SHARED_KEYS = ("horizon", "discount", "constraints")
+
+
+class Member(NamedTuple):
+    """A machine with its overrides and the fleet's horizon and discount applied."""
+
+    name: str
+    model: EquationModel
+    copies: int
 
 
 class Model(Section):
@@ -100,6 +111,10 @@ class Model(Section):
         keys = {key: getattr(self, key) for key in type(self).model_fields}
         return keys | {key: plain(keys[key], 1) for key in self._parameters()}
 
+    @property
+    def _members(self) -> list[Member]:
+        raise NotImplementedError
+
     @cached_property
     def _known(self) -> Vocabulary:
         """What its constraints may name."""
@@ -146,6 +161,11 @@ class Model(Section):
         from mdp_lp.display.page import model_html  # the display layer lies above this one
 
         return model_html(self)
+
+
+def members_of(model: Model) -> list[Member]:
+    """Return a fleet's machines. Any other model is one machine, with no name."""
+    return model._members
 
 
 def vocabulary_of(model: Model) -> Vocabulary:

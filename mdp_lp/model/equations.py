@@ -10,7 +10,7 @@ from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from mdp_lp.errors import Fault, InputError
-from mdp_lp.model.base import Model
+from mdp_lp.model.base import Member, Model
 from mdp_lp.model.changes import split_key
 from mdp_lp.model.constraint import Vocabulary
 from mdp_lp.model.listing import listed
@@ -116,6 +116,10 @@ class EquationModel(Model):
         return rng.sample(actions, min(count, len(actions)))
 
     # What follows from those.
+
+    @property
+    def _members(self) -> list[Member]:
+        return [Member("", self, 1)]
 
     @property
     def _has_arrays(self) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import PlainValidator
 
 from mdp_lp import limits
-from mdp_lp.arrays import Floats
 from mdp_lp.tolerances import ROUNDING, SILENT_ROUNDING
 
 Check = Callable[[Any], Any]
@@ -106,13 +105,6 @@ def _discount(value: Any) -> float:
     if number()(value) <= 0 or value > 1:
         raise ValueError("give a factor above 0 and at most 1, such as 0.95 for about 5% a period")
     return float(value)
-
-
-def normalised(probabilities: Any) -> Floats:
-    """Return the rows rescaled to sum to exactly 1."""
-    rows = np.asarray(probabilities, dtype=float)
-    scaled: Floats = rows / rows.sum(axis=-1, keepdims=True)
-    return scaled
 
 
 def rounding_notice(key: str, rows: Any) -> list[str]:

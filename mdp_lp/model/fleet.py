@@ -5,13 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection, Iterator
 from functools import cached_property
-from typing import Annotated, Any, Literal, NamedTuple, cast
+from typing import Annotated, Any, Literal
 
 from pydantic import PlainValidator
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError, Notice
-from mdp_lp.model.base import Model, vocabulary_of
+from mdp_lp.model.base import Member, Model, vocabulary_of
 from mdp_lp.model.changes import flatten
 from mdp_lp.model.constraint import Constraint, Vocabulary
 from mdp_lp.model.equations import EquationModel
@@ -29,14 +29,6 @@ class FleetMachine(Section):
     model: Annotated[EquationModel, PlainValidator(_machine_model)]
     count: Annotated[int, PlainValidator(whole(1, limits.FLEET_MACHINES))] = 1
     set: dict[str, Any] = {}  # noqa: RUF012
-
-
-class Member(NamedTuple):
-    """A machine with its overrides and the fleet's horizon and discount applied."""
-
-    name: str
-    model: EquationModel
-    copies: int
 
 
 class FleetModel(Model):
@@ -65,6 +57,10 @@ class FleetModel(Model):
         if faults:
             raise InputError(faults)
         return members
+
+    @property
+    def _members(self) -> list[Member]:
+        return self.members
 
     @property
     def notices(self) -> list[str]:
@@ -121,15 +117,6 @@ class FleetModel(Model):
                     where[key] = dict.fromkeys(map(str, [*known, *(labels or ())]))
         measures = list(dict.fromkeys(m for v in vocabularies for m in v.measures))
         return Vocabulary([*dict.fromkeys(["cost", *measures])], measures, where)
-
-
-def members_of(model: Model) -> list[Member]:
-    """Return a fleet's machines. Any other model is one machine, with no name."""
-    return (
-        model.members
-        if isinstance(model, FleetModel)
-        else [Member("", cast("EquationModel", model), 1)]
-    )
 
 
 def counts_towards(constraint: Constraint, model: EquationModel) -> bool:

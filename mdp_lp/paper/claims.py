@@ -48,21 +48,23 @@ def _none_of(wrong: Sequence[Cell], total: int, what: str) -> Verdict:
     return False, f"{what} in {len(wrong)} of {total} cells: (t, i, j) = {cells}"
 
 
-def _inspects(own: Case, where: Callable[[Cell], bool]) -> Verdict:
+def _inspects(solved: Case, where: Callable[[Cell], bool]) -> Verdict:
     """Test that whole batches are inspected where `where` says, and nothing elsewhere."""
-    cells = own.cells()
-    wrong = [c for c in cells if not any(k == b * where(c) for _, b, k in own.optimal(c))]
+    cells = solved.cells()
+    wrong = [c for c in cells if not any(k == b * where(c) for _, b, k in solved.optimal(c))]
     return _none_of(wrong, len(cells), "false")
 
 
 def _unchanged(cases: Sequence[Case], parts: str, allowed: float = 0.0) -> Verdict:
     """Test that one choice of these parts of the action is optimal in all the cases."""
 
-    def choices(own: Case, cell: Cell) -> set[tuple[int, ...]]:
-        return {tuple(action["abk".index(part)] for part in parts) for action in own.optimal(cell)}
+    def choices(solved: Case, cell: Cell) -> set[tuple[int, ...]]:
+        return {
+            tuple(action["abk".index(part)] for part in parts) for action in solved.optimal(cell)
+        }
 
     cells = cases[0].cells()
-    wrong = [c for c in cells if not set.intersection(*(choices(own, c) for own in cases))]
+    wrong = [c for c in cells if not set.intersection(*(choices(solved, c) for solved in cases))]
     return len(wrong) <= allowed * len(cells), _none_of(wrong, len(cells), "it changes")[1]
 
 
@@ -73,7 +75,7 @@ def _hardly_changed(cases: Sequence[Case], parts: str) -> Verdict:
 
 def _trend(cases: Sequence[Case], part: str, rising: bool) -> Verdict:
     """Test that the number of cells that maintain, produce or inspect moves one way."""
-    counts = [int((getattr(own, part) > 0).sum()) for own in cases]
+    counts = [int((getattr(solved, part) > 0).sum()) for solved in cases]
     steps = np.diff(counts) * (1 if rising else -1)
     verb = {"a": "maintain", "b": "produce", "k": "inspect"}[part]
     return bool(
@@ -126,7 +128,7 @@ _Claims = Iterator[tuple[str, Verdict]]
 
 def _setup_cost() -> _Claims:
     cases = _varied(SETUP, range(3, 11))
-    columns = [own.b[t, :, j] for own in cases for t in range(4) for j in range(3)]
+    columns = [solved.b[t, :, j] for solved in cases for t in range(4) for j in range(3)]
     shaped = sum(
         len({i + batch for i, batch in enumerate(b) if batch}) <= 1
         and (np.diff(1 * (b > 0)) <= 0).all()
@@ -134,7 +136,7 @@ def _setup_cost() -> _Claims:
     )
     figures = f"{shaped} of {len(columns)} (c_b, t, j)"
     yield "from 3 to 10, production is mostly (s, S)", (bool(2 * shaped > len(columns)), figures)
-    reorder = [int(np.flatnonzero(own.b[0, :, 0]).max()) for own in cases]
+    reorder = [int(np.flatnonzero(solved.b[0, :, 0]).max()) for solved in cases]
     figures = (
         "s falls, so stock must run lower before a batch: at t = 1, j = 0 it is "
         f"{', '.join(map(str, reorder))}"
@@ -227,21 +229,21 @@ def _maintenance_cost() -> _Claims:
     )
     rising = {
         (t, i, j)
-        for own in cases
-        for t, i, j in own.cells()
+        for solved in cases
+        for t, i, j in solved.cells()
         if i
-        and min(a for a, *_ in own.optimal((t, i, j)))
-        > max(a for a, *_ in own.optimal((t, i - 1, j)))
+        and min(a for a, *_ in solved.optimal((t, i, j)))
+        > max(a for a, *_ in solved.optimal((t, i - 1, j)))
     }
     yield "a* never rises with the stock", _none_of(sorted(rising), len(last.cells()), "it rises")
 
 
 def _imperfect_repair() -> _Claims:
     cases = case(), case(IMPERFECT)
-    replaced = [int((own.a[:, :, 1] == 2).sum()) for own in cases]
+    replaced = [int((solved.a[:, :, 1] == 2).sum()) for solved in cases]
     figures = f"cells that replace at j = 1: {replaced[0]}, {replaced[1]}"
     yield "a worn machine is replaced more often", (replaced[1] > replaced[0], figures)
-    inspected = [np.count_nonzero(own.k[-1]) for own in cases]
+    inspected = [np.count_nonzero(solved.k[-1]) for solved in cases]
     figures = f"cells that inspect at t = 4: {inspected[0]}, {inspected[1]}"
     yield "more is inspected at t = 4", (bool(inspected[1] > inspected[0]), figures)
 

@@ -115,8 +115,10 @@ class Result:
                 for t in range(block.mdp.stages):
                     pairs = block.mdp.pairs(t, *policy.rule(t)[:2])
                     largest[:, t] = [np.abs(pairs.measure(q)).max() for q in block.quantities]
-                own = (np.abs(block.weights) * largest).max(axis=(1, 2), initial=0) * block.copies
-                size[block.rows] = np.maximum(size[block.rows], 0.01 * own)
+                amounts = (np.abs(block.weights) * largest).max(
+                    axis=(1, 2), initial=0
+                ) * block.copies
+                size[block.rows] = np.maximum(size[block.rows], 0.01 * amounts)
         return np.divide(over, size, out=np.zeros_like(over), where=over > 0)
 
     @property

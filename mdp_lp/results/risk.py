@@ -31,7 +31,7 @@ class Chance(NamedTuple):
 
 
 def chances(result: Result) -> dict[SideConstraint, Chance]:
-    """Return the chance for each line whose quantity the action determines."""
+    """Return the chance for each constraint whose quantity the action determines."""
     problem = result.problem
     mdp = problem.blocks[0].mdp
     # A long-run average is not the total of any one run.

@@ -1,4 +1,4 @@
-"""Random runs of a plan, all at once."""
+"""Random runs of a policy, all at once."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Runs(NamedTuple):
     cost: Floats
     amounts: dict[
         SideConstraint, Floats
-    ]  # [quantity, run]; for a machine's own line, of one such machine
+    ]  # [quantity, run]; for a machine's own constraint, of one such machine
 
     def value(self, constraint: SideConstraint) -> Floats:
         part, *whole = self.amounts[constraint]
@@ -51,7 +51,7 @@ class Tally:
         )
 
     def add(self, block: Block, played: StateActions, weight: float, first: bool = True) -> None:
-        """Count moves laid out as [machine, run]. `first` says that they hold the first machine."""
+        """Count pairs laid out as [machine, run]. `first` says that they hold the first machine."""
         runs = len(self.runs.cost)
         self.runs.cost[:] += weight * played.measure(COST).reshape(-1, runs).sum(axis=0)
         counted = weight if self._problem.stationary else 1.0

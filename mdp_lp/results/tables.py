@@ -65,17 +65,17 @@ def frame(parts: Iterable[Columns], last: tuple[str, ...] = ()) -> pd.DataFrame:
 
 def policy(result: Result, only_randomised: bool = False) -> pd.DataFrame:
     def parts() -> Iterator[Columns]:
-        for number, (block, own) in enumerate(result):
+        for number, (block, followed) in enumerate(result):
             mdp = block.mdp
-            if only_randomised and number and not own.mixed:
+            if only_randomised and number and not followed.mixed:
                 continue
-            for pairs, probability, occupancy in evaluate_policy(mdp, own):
+            for pairs, probability, occupancy in evaluate_policy(mdp, followed):
                 rows = probability < 1 if only_randomised else slice(None)
                 columns = mdp.state_columns(pairs.state[rows])
                 columns |= mdp.action_columns(pairs.action[rows])
                 columns |= {"probability": probability[rows], "occupancy": occupancy[rows]}
                 yield from labelled(result.problem, block, pairs.t, columns)
-                if only_randomised and pairs.t >= max(own.mixed, default=0):
+                if only_randomised and pairs.t >= max(followed.mixed, default=0):
                     break
 
     return frame(parts(), last=("probability", "occupancy"))
@@ -84,14 +84,14 @@ def policy(result: Result, only_randomised: bool = False) -> pd.DataFrame:
 def values(result: Result) -> pd.DataFrame:
     def parts() -> Iterator[Columns]:
         sign = result.problem.sign
-        for number, (block, own) in enumerate(result):
-            value, gain = cost_to_go(block.mdp, own)
+        for number, (block, followed) in enumerate(result):
+            value, gain = cost_to_go(block.mdp, followed)
             dual = np.full_like(value, np.nan) if result.duals is None else result.duals[number]
             if gain is not None:  # relative values are fixed only up to a constant
-                pairs, _, occupancy = next(evaluate_policy(block.mdp, own))
+                pairs, _, occupancy = next(evaluate_policy(block.mdp, followed))
                 dual = dual - dual[0, pairs.state] @ occupancy
             for t in range(block.mdp.stages):
-                state = np.flatnonzero(own.actions[t] != NO_ACTION)
+                state = np.flatnonzero(followed.actions[t] != NO_ACTION)
                 columns = block.mdp.state_columns(state)
                 figures = {"value": value[t], "dual": dual[t]} | (
                     {} if gain is None else {"gain": gain}
@@ -107,8 +107,8 @@ def reported_names(problem: Problem, constraint: SideConstraint) -> list[tuple[s
     if constraint.block is None:
         return [(constraint.name, 1.0)]
     block = problem.blocks[constraint.block]
-    own = constraint.name.removeprefix(block.members[0].name)
-    return [(member.name + own, member.copies / block.count) for member in block.members]
+    suffix = constraint.name.removeprefix(block.members[0].name)
+    return [(member.name + suffix, member.copies / block.count) for member in block.members]
 
 
 def carried_multipliers(result: Result | None, problem: Problem) -> Floats:
@@ -165,7 +165,9 @@ def measure_totals(result: Result) -> dict[str, float | None]:
             for number, block in enumerate(blocks)
             if of_ratio in (None, *block.mdp.ratios)
         ]
-        return sum(count * float(own.sum()) for count, own in amounts if own is not None)
+        return sum(
+            count * float(by_period.sum()) for count, by_period in amounts if by_period is not None
+        )
 
     names = dict.fromkeys(name for block in blocks for name in block.mdp.measures)
     totals: dict[str, float | None] = {name: total(name) for name in names}

@@ -132,6 +132,11 @@ class Sheet:
         part._columns = {key: cells[rows] for key, cells in self._columns.items()}
         return part
 
+    def stand_in(self, heading: str, name: str) -> None:
+        """Let a column also be asked for by another name."""
+        self._columns[heading_key(name)] = self._columns[heading_key(heading)]
+        self.headings = self.headings | {heading_name(name): heading}
+
     def labels(self, name: str, required: bool = True) -> NDArray[np.object_]:
         """Return text exactly as typed, less the space around it."""
         codes, distinct = pd.factorize(self._columns[heading_key(name)])
@@ -150,8 +155,8 @@ class Sheet:
         )
         values = self._plain_numbers(cells)
         if values is None:
-            own = decimal_marks(pd.unique(cells))
-            mark = own.pop() if len(own) == 1 else None if own else self._file_mark
+            marks = decimal_marks(pd.unique(cells))
+            mark = marks.pop() if len(marks) == 1 else None if marks else self._file_mark
             values = self._convert(name, lambda cell: self._number(cell, mark), np.nan).astype(
                 float
             )

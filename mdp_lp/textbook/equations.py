@@ -81,8 +81,8 @@ class PaperEquations:
         amounts = {
             "cost": sum(costs.values()),  # (6)
             **costs,
-            "maintenance_count": a > 0,
-            "setups": b > 0,
+            "maintenance_count": int(a > 0),
+            "setups": int(b > 0),
             "units_produced": b,
             "units_inspected": k,
             "defects_shipped": self.defects_shipped(t, state, action),

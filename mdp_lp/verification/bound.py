@@ -44,6 +44,7 @@ class Bounding:
     ) -> None:
         self._machine, self._weights, self._duals = machine, weights, figures.duals
         self._occupancy, self._control = figures.occupancy, control
+        self._unpriced = np.abs(np.nan_to_num(figures.values))
         quantities = [quantity_of(machine, key) for key in weights]
         self._prices = Prices(quantities, np.array(list(weights.values())))
         best = optimal_policy(machine.mdp, self._prices, control, keep_values=True)
@@ -107,7 +108,8 @@ class Bounding:
 
     def _by_state(self, name: str, found: Floats) -> Check:
         machine, right = self._machine, self.proof.values
-        size = np.concatenate([sizes(values) for values in right])
+        # The prices can cancel the cost, and leave only its rounding.
+        size = np.concatenate([sizes(values) for values in right]) + 1e-4 * self._unpriced.ravel()
         return compare(name, found, right, size, lambda n: machine.place(*divmod(n, len(right[0]))))
 
     def _greedy_actions(self) -> Ints:

@@ -39,6 +39,7 @@ class Limit:
     upper: float | None
     # The names that it is reported under, each with its share of the price.
     reported: Mapping[str, float]
+    shared: bool  # whether it sums over the machines, or each keeps it alone
     totals: dict[Counted, float] = field(default_factory=dict)
     gross: dict[Counted, float] = field(default_factory=dict)  # the totals of the absolute amounts
     largest: dict[Counted, float] = field(default_factory=dict)
@@ -85,13 +86,13 @@ class Limit:
 
 
 def limits_of(
-    name: str, stated: Constraint, horizon: int, reported: Mapping[str, float]
+    name: str, stated: Constraint, horizon: int, reported: Mapping[str, float], shared: bool
 ) -> Iterator[Limit]:
     periods = list(stated.periods or range(1, horizon + 1))
     if not stated.each_period:
-        yield Limit(name, stated, None, periods, *bounds_in(stated, periods[0]), reported)
+        yield Limit(name, stated, None, periods, *bounds_in(stated, periods[0]), reported, shared)
     for period in periods if stated.each_period else ():
-        yield Limit(name, stated, period, [period], *bounds_in(stated, period), reported)
+        yield Limit(name, stated, period, [period], *bounds_in(stated, period), reported, shared)
 
 
 def bounds_in(stated: Constraint, period: int) -> tuple[float | None, float | None]:

@@ -76,10 +76,10 @@ def check_totals(
     name = "each measure's total"
 
     def total(measure: str, among: str, discounted: bool = False) -> tuple[float, float]:
-        """Return the total and its size, over the machines that report `among`."""
+        """Return the total and its size, over the machines that report `among`. All have a cost."""
         sums = np.zeros(2)
         for count, machine in machines:
-            if measure in machine.amounts and among in machine.reports:
+            if measure in machine.amounts and among in ("cost", *machine.reports):
                 net, gross, largest = machine.amounts[measure]
                 weights = machine.discounts if discounted else np.ones(len(net))
                 sums += count * (np.array([net, gross + 1e-4 * largest]) @ weights)

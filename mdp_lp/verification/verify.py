@@ -1,9 +1,7 @@
-"""The steps of `verify`: follow the policy, prove the bound, and say what was compared."""
+"""`verify`: solve the model or read its results, audit them, and keep each check's worst case."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -13,25 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError, SolverError
+from mdp_lp.errors import InputError
 from mdp_lp.files.saved import read_results
-from mdp_lp.kinds import kind_of
-from mdp_lp.mdp.problem import Block
 from mdp_lp.methods import lp_work, problem_of, solve, solve_problem
 from mdp_lp.model.base import Model
-from mdp_lp.model.fleet import counts_towards
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.claim import Claim, claim_of
+from mdp_lp.results.claim import claim_of
 from mdp_lp.results.solution import Solution, result_of
-from mdp_lp.tolerances import GAP, TEXTBOOK_LP
-from mdp_lp.verification import reported
-from mdp_lp.verification.arrays import check_ends
-from mdp_lp.verification.bound import Bounding
-from mdp_lp.verification.checks import Check, compare, holds
-from mdp_lp.verification.following import Following, check_coverage
-from mdp_lp.verification.limits import Limit, limits_of
-from mdp_lp.verification.restated import Restated
-from mdp_lp.verification.sampling import effort_for
+from mdp_lp.verification.audit import Audit
+from mdp_lp.verification.checks import Check
 
 # A cold LP of this much work takes some seconds.
 _COLD_LP = 2_000_000
@@ -90,7 +78,7 @@ def verify(
             )
         claim = claim_of(solution)
     control.report("checking")
-    audit = _Audit(claim, control)
+    audit = Audit(claim, control)
     worst: dict[str, Check] = {}
     for check in audit.checks():
         if check.check not in worst or not check.difference <= worst[check.check].difference:
@@ -105,188 +93,3 @@ def _solved(model: Model, control: Control, progress: Progress | None) -> Soluti
     if lp_work(problem) > _COLD_LP:
         return solve(model, progress=progress)
     return solve_problem(problem, "lp", control, warm_start=False)
-
-
-class _Audit:
-    def __init__(self, claim: Claim, control: Control) -> None:
-        self._claim, self._control = claim, control
-        self._result = result = result_of(claim.solution)
-        self._problem = problem = result.problem
-        self._effort = effort_for(problem.blocks)
-        self.sampled = any(self._effort.samples)
-        self._shared = [
-            limit
-            for name, stated in problem.model.constraints.items()
-            for limit in limits_of(name, stated, problem.stages, {name: 1.0})
-        ]
-        self._limits = list(self._shared)
-        self._has_prices = result.multipliers is not None or not problem.rows
-        # Only prices of the right sign prove a bound.
-        self._multipliers = (
-            {
-                (row.constraint.name, row.constraint.period, row.side): max(float(multiplier), 0.0)
-                for row, multiplier in zip(problem.rows, result.multipliers, strict=True)  # type: ignore[arg-type]
-            }
-            if problem.rows and self._has_prices
-            else {}
-        )
-        self._followed: list[tuple[int, Following]] = []
-        self._least = 0.0
-        self._pairs = self._states = self._stages = 0
-        self._by_textbook = self._cut_short = False
-
-    def checks(self) -> Iterator[Check]:
-        for number, block in enumerate(self._problem.blocks):
-            yield from self._machine_checks(number, block)
-            if len(self._followed) <= number:
-                self._cut_short = True
-                return
-        summary, sign = self._claim.summary, self._problem.sign
-        yield from reported.check_kept(self._limits)
-        yield from self._objective_checks()
-        yield from reported.check_totals(summary, self._followed, sign)
-        prices = self._multipliers if self._has_prices else None
-        for records in self._claim.constraints:
-            yield from reported.check_records(records, self._limits, prices, sign)
-
-    def _machine_checks(self, number: int, block: Block) -> Iterator[Check]:
-        limits = self._limits_of(block)
-        constraints = {limit.name: limit.stated for limit in limits}
-        machine = Restated(block, constraints, named=self._problem.is_fleet)
-        if not machine.same_states:
-            yield holds("arrays: the states", False, f"{machine.name}they differ")
-            return
-        policy, figures = self._result.policies[number], self._claim.figures(number)
-        sample = self._effort.samples[number]
-        yield from check_ends(machine)
-
-        bounding = Bounding(machine, self._weights(block, limits), figures, self._control)
-        has_matrices = sample is None or block.mdp.stationary or self._result.lp is not None
-        yield from bounding.checks(policy, sample, has_matrices)
-        self._least += block.count * bounding.least
-        self._pairs += bounding.pairs_worked
-        self._states += bounding.states_worked
-        self._stages = max(self._stages, bounding.stages_worked)
-
-        yield (coverage := check_coverage(machine, policy, bounding.proof))
-        if not (coverage.fails or machine.faults):
-            optimal = None if self._problem.rows else bounding.proof
-            following = Following(machine, policy, figures, optimal)
-            yield from following.checks(self._effort.follows_equations)
-            for limit in limits:
-                limit.add(following.amounts, block.count if limit in self._shared else 1)
-            if not machine.faults:
-                self._followed.append((block.count, following))
-        yield from machine.faults
-        for name in machine.counter.unsound:
-            yield holds("amount used of each cap", False, f"{name} can fall again")
-
-    def _limits_of(self, block: Block) -> list[Limit]:
-        """Return the shared limits that a machine counts towards, and then its own."""
-        if not self._problem.is_fleet:
-            return self._shared
-        limits = [limit for limit in self._shared if counts_towards(limit.stated, block.model)]
-        for name, stated in block.model.constraints.items():
-            names = {f"{m.name}.{name}": m.copies / block.count for m in block.members}
-            private = list(limits_of(next(iter(names)), stated, self._problem.stages, names))
-            self._limits += private
-            limits += private
-        return limits
-
-    def _weights(self, block: Block, limits: list[Limit]) -> dict[Any, Any]:
-        stages, discount = self._problem.stages, block.model.discount
-        weights: dict[Any, Any] = defaultdict(lambda: np.zeros(stages), cost=np.ones(stages))
-        for limit in limits:
-            t = np.array(limit.periods) - 1
-            for row in limit.rows():
-                if multiplier := self._multipliers.get((limit.name, limit.period, row.side)):
-                    # A machine's own price is that of raising the bound of all its copies.
-                    multiplier /= 1 if limit in self._shared else block.count
-                    for key, weight in row.weights.items():
-                        weights[key][t] += multiplier * weight / discount**t
-        return dict(weights)
-
-    def _objective_checks(self) -> Iterator[Check]:
-        summary, sign = self._claim.summary, self._problem.sign
-        claimed, optimal = sign * summary["objective"], summary["status"] == "optimal"
-        cost = sum(count * machine.cost for count, machine in self._followed)
-        charges = [
-            self._multipliers.get((limit.name, limit.period, row.side), 0) * row.limit
-            for limit in self._limits
-            for row in limit.rows()
-        ]
-        # Near zero the cost is judged by the figures that cancel in it.
-        gross = sum(n * machine.gross_cost for n, machine in self._followed) + sum(
-            map(abs, charges)
-        )
-        gross += 1e-3 * sum(n * machine.typical_cost for n, machine in self._followed)
-        size = abs(cost) + 1e-3 * gross
-        yield compare("cost of following the policy", claimed, cost, size)
-        if not self._has_prices:
-            randomises = any(policy.mixed for policy in self._result.policies)
-            yield holds("one action a state", not randomises, "the policy randomises")
-            return
-        bound = self._least - sum(charges)
-        if not self._problem.rows:
-            yield compare("objective", claimed, bound, size)
-        elif optimal:
-            gap = max(cost - bound, 0) / max(abs(cost), abs(bound), 1e-4 * gross, 1e-300)
-            yield Check("gap to the bound that the prices prove", gap, GAP)
-        if summary.get("bound") is not None:
-            yield compare("reported bound", sign * summary["bound"], min(bound, claimed), size)
-        if optimal:
-            yield from self._textbook_checks(claimed, size)
-
-    def _textbook_checks(self, claimed: float, size: float) -> Iterator[Check]:
-        name = "optimum of the textbook LP"
-        try:
-            optimum = kind_of(self._problem.model).textbook_optimum()
-        except SolverError as error:
-            yield holds(name, False, str(error))
-            return
-        if optimum is not None:
-            self._by_textbook = True
-            yield compare(name, claimed, optimum, size)._replace(tolerance=TEXTBOOK_LP)
-
-    @property
-    def against(self) -> str:
-        if not self._has_prices:
-            return "a forward pass (its bound rests on the MILP's search)"
-        if self.sampled:
-            return "its certificate"
-        return "Bellman's equation" if self._problem.stationary else "plain backward induction"
-
-    @property
-    def compared(self) -> str:
-        if self._cut_short:
-            return "The check stopped early, as the policy does not fit the model's equations."
-        total, at_prices = (
-            self._effort.pair_count,
-            " at the shadow prices" * bool(self._multipliers),
-        )
-        if not self.sampled:
-            prover = "Bellman's equation" if self._problem.stationary else "backward induction"
-            steps = [
-                "the policy was followed through them",
-                "the solver's arrays were held against them",
-                *[f"the bound was proved by {prover}{at_prices}"] * self._has_prices,
-                *["the textbook LP was solved from a cold start"] * self._by_textbook,
-            ]
-            sentence = (
-                f"All {self._pairs:,} state-action pairs were worked out from the model's "
-                f"equations, and none was only sampled: {', '.join(steps[:-1])}, and {steps[-1]}"
-            )
-        else:
-            rests = "The policy's cost, its constraints and the bound rest"
-            if self._effort.follows_equations:
-                rests = "The policy was followed through the model's equations in every state, but "
-                rests += "the bound rests"
-            periods = f" in {self._stages:,} of {self._problem.stages:,} periods"
-            sentence = (
-                f"{rests} on the solver's arrays, which were only sampled: they and their values "
-                f"were held against the equations on {self._pairs:,} of about {total:,} "
-                f"state-action pairs{periods * (self._stages < self._problem.stages)}, from "
-                f"{self._states:,} states of which half were drawn where the policy goes"
-            )
-        unproved = "; that no policy with one action a state does better was not checked"
-        return sentence + unproved * (not self._has_prices) + "."

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Columns, Flags, Floats, Ints, distinct_rows, numbered
+from mdp_lp.arrays import Columns, Flags, Floats, Ints, distinct_rows, normalised, numbered
 from mdp_lp.errors import TooLargeError
 from mdp_lp.kinds.production import events, induction
 from mdp_lp.kinds.production.keys import (
@@ -26,11 +26,10 @@ from mdp_lp.kinds.production.keys import (
     Maintenance,
     ProductionKeys,
 )
-from mdp_lp.kinds.production.stock import Stock, stock_of
+from mdp_lp.kinds.production.stock import Stock, parameters_in, stock_of
 from mdp_lp.mdp.base import Mdp, Needs, Quantity, Size, StateActions, Weights
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.constraint import RATIOS, Measure
-from mdp_lp.model.fields import normalised
 
 
 class ProductionMdp(Mdp):
@@ -95,7 +94,7 @@ class ProductionMdp(Mdp):
     @cached_property
     def _stocks(self) -> list[Stock]:
         demand = self.model.demand
-        laws = [demand.parameters(t) for t in range(self.stages)]
+        laws = [parameters_in(demand, t) for t in range(self.stages)]
         stocks = {
             law: stock_of(demand.distribution, law, self.stock_levels - 1) for law in set(laws)
         }

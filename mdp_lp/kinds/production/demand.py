@@ -47,15 +47,6 @@ class Demand(Section):
     units: _Units | None = None
     probabilities: Annotated[tuple[Any, ...], PlainValidator(_probabilities)] | None = None
 
-    def parameters(self, t: int) -> tuple[Any, ...]:
-        """Return the distribution's parameters in period t + 1, in the order of PARAMETERS."""
-        if self.probabilities is not None:
-            return (
-                self.probabilities[t] if _is_nested(self.probabilities) else self.probabilities,
-            )
-        values = [getattr(self, name) for name in PARAMETERS[self.distribution]]
-        return tuple(value[t] if isinstance(value, tuple) else value for value in values)
-
     @property
     def probability_rows(self) -> tuple[Any, ...]:
         if self.probabilities is None:

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdp_lp.arrays import Floats, Ints
-from mdp_lp.model.fields import normalised
+from mdp_lp.arrays import Floats, Ints, normalised
+from mdp_lp.kinds.production.demand import PARAMETERS, Demand
 from mdp_lp.tolerances import NEGLIGIBLE_DEMAND
 
 _BAND_ROWS = 128
@@ -114,6 +114,15 @@ def _toeplitz(pmf_bytes: bytes) -> Floats:
     padded = np.pad(np.frombuffer(pmf_bytes)[::-1], _BAND_ROWS - 1)
     windows = np.lib.stride_tricks.sliding_window_view(padded, len(padded) - _BAND_ROWS + 1)
     return np.ascontiguousarray(windows[::-1])
+
+
+def parameters_in(demand: Demand, t: int) -> tuple[Any, ...]:
+    """Return the distribution's parameters in period t + 1, in the order of PARAMETERS."""
+    if demand.probabilities is not None:
+        rows = demand.probability_rows
+        return (rows[t if len(rows) > 1 else 0],)
+    values = [getattr(demand, name) for name in PARAMETERS[demand.distribution]]
+    return tuple(value[t] if isinstance(value, tuple) else value for value in values)
 
 
 @lru_cache(maxsize=256)

@@ -27,9 +27,9 @@ def from_mdptoolbox(
 
     A row of zeros, or a reward of −inf, means that the action is not allowed in that state.
     """
-    matrices = [_matrix(own, "transitions") for own in _sequence(transitions, "transitions")]
+    matrices = [_matrix(matrix, "transitions") for matrix in _sequence(transitions, "transitions")]
     actions, states = len(matrices), matrices[0].shape[0]
-    if any(own.shape != (states, states) for own in matrices):
+    if any(matrix.shape != (states, states) for matrix in matrices):
         raise InputError(
             f"transitions[0] has the shape {matrices[0].shape}: give a square matrix of one size "
             "for each action. For the layout [s, a, s'], use from_quantecon"
@@ -39,7 +39,7 @@ def from_mdptoolbox(
 
     def amounts(given: Any, name: str) -> Floats:
         if not sparse.issparse(given) and _rank(_sequence(given, name)[0]) == 2:
-            stacked = sparse.vstack([_matrix(own, name) for own in given], format="csr")
+            stacked = sparse.vstack([_matrix(matrix, name) for matrix in given], format="csr")
             _require_shape(
                 name, stacked.shape, [entries.shape], f"{actions} matrices of {states} × {states}"
             )
@@ -87,10 +87,10 @@ def from_quantecon(
     else:
         matrix = _matrix(Q, "Q")
         s, a = np.asarray(s_indices), np.asarray(a_indices)
-        for name, own in (("R", np.empty(shape)), ("s_indices", s), ("a_indices", a)):
+        for name, array in (("R", np.empty(shape)), ("s_indices", s), ("a_indices", a)):
             _require_shape(
                 name,
-                own.shape,
+                array.shape,
                 [matrix.shape[:1]],
                 f"one entry for each of Q's {matrix.shape[0]} rows",
             )
@@ -251,10 +251,10 @@ def _dense(given: Any, name: str) -> Floats:
 
 
 def _matrix(given: Any, name: str) -> sparse.csr_array:
-    own = given if sparse.issparse(given) else _dense(given, name)
-    if own.ndim != 2 or not own.shape[0]:
-        raise InputError(f"{name}: expected a matrix, and found the shape {own.shape}")
-    matrix = sparse.csr_array(own, dtype=float, copy=True)
+    entries = given if sparse.issparse(given) else _dense(given, name)
+    if entries.ndim != 2 or not entries.shape[0]:
+        raise InputError(f"{name}: expected a matrix, and found the shape {entries.shape}")
+    matrix = sparse.csr_array(entries, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix

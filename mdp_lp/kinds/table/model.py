@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Floats, Ints, normalised
 from mdp_lp.errors import InputError
 from mdp_lp.kinds.table.equations import TableEquations
 from mdp_lp.mdp.base import Mdp, Needs
 from mdp_lp.mdp.sparse import SparseMdp
-from mdp_lp.model.fields import normalised
 from mdp_lp.model.sparse_table import SparseTable
 
 

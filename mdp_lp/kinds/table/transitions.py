@@ -147,8 +147,8 @@ class Transitions:
         period = period if period in self.periods else EVERY_PERIOD
         if period not in self._by_period:
             span = len(self.states) * len(self.actions)
-            own, shared = (np.flatnonzero(self._period == p) for p in (period, EVERY_PERIOD))
-            chosen = np.concatenate([own, shared])
+            dated, shared = (np.flatnonzero(self._period == p) for p in (period, EVERY_PERIOD))
+            chosen = np.concatenate([dated, shared])
             chosen = chosen[np.unique(self._keys[chosen] % span, return_index=True)[1]]
             whole = self._all.matrix
             sizes = np.diff(whole.indptr)[chosen]
@@ -164,7 +164,10 @@ class Transitions:
         """Return the measure that `name` spells, in whatever letter case or spacing."""
         if name in self.measures:
             return name
-        return next((own for own in self.measures if heading_key(own) == heading_key(name)), name)
+        return next(
+            (measure for measure in self.measures if heading_key(measure) == heading_key(name)),
+            name,
+        )
 
     def by_state(self, values: Mapping[str, float]) -> Floats:
         if not values:

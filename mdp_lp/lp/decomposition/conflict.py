@@ -127,15 +127,15 @@ class Diagnosis:
         for _ in range(50):  # a ratio takes Dinkelbach's iteration, and a sum one step
             decomposition = self._decomposition([*others, bound])
             rows = decomposition.problem.rows
-            own = np.array([row.constraint.source is bound.scoped for row in rows])
-            direction = own * (1.0 if denominators is None else denominators)
+            of_bound = np.array([row.constraint.source is bound.scoped for row in rows])
+            direction = of_bound * (1.0 if denominators is None else denominators)
             shift, mix = decomposition.least_shift(direction)
             if not bound.scoped.constraint.is_ratio:
                 return bound.level + sense * shift
             if denominators is not None and abs(shift) < RATIO_STEP:
                 break
             found = denominators_of(decomposition.problem, mix, bound.scoped)
-            steps = (shift * direction / np.where(found > 0, found, np.inf))[own]
+            steps = (shift * direction / np.where(found > 0, found, np.inf))[of_bound]
             bound = bound.at(np.clip(bound.level + sense * steps.max(), 0, 1))
             denominators = np.where(found > 0, found, 1.0)
         return bound.level

@@ -32,7 +32,7 @@ def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: boo
         parts[column.block].append((column.actions(problem), weight))
         usage[block.rows] += weight * block.usage(column.totals.by_period)
     merged = [_merge(b.mdp, p, g) for b, p, g in zip(problem.blocks, parts, greedy, strict=True)]
-    result = Result(problem, [Policy.from_weights(*own) for own in merged])
+    result = Result(problem, [Policy.from_weights(*part) for part in merged])
     extras = sum(policy.extra_actions for policy in result.policies)
     few = extras <= np.count_nonzero(mix.multipliers)
 
@@ -54,7 +54,7 @@ def _merge(
     if len(parts) == 1 and np.array_equal(parts[0][0], greedy):
         return greedy, {}
     merged, shared = greedy.copy(), {}
-    runs = [evaluate_policy(mdp, Policy(own), visited_only=True) for own, _ in parts]
+    runs = [evaluate_policy(mdp, Policy(actions), visited_only=True) for actions, _ in parts]
     for t, stages in enumerate(zip(*runs, strict=True)):
         state = np.concatenate([stage.pairs.state for stage in stages])
         action = np.concatenate([stage.pairs.action for stage in stages])
@@ -84,9 +84,9 @@ def _by_restricted_lp(
 ) -> Result:
     """With no periods to sweep through, find a vertex of the LP on the mix's own actions."""
     machines = []
-    for block, own, best in zip(problem.blocks, parts, greedy, strict=True):
-        actions = np.concatenate([best[0], *(actions[0] for actions, _ in own)])
-        state = np.tile(np.arange(block.mdp.state_count), len(own) + 1)
+    for block, mixed, best in zip(problem.blocks, parts, greedy, strict=True):
+        actions = np.concatenate([best[0], *(actions[0] for actions, _ in mixed)])
+        state = np.tile(np.arange(block.mdp.state_count), len(mixed) + 1)
         rule = _summed(state, actions, np.ones(len(state)))
         machines.append(LpMatrices(block, [block.mdp.pairs(0, rule.state, rule.action)]))
     lp = PrimalLp(problem, machines=machines)

@@ -134,7 +134,7 @@ class _Sweep:
             self.binding.append(hit - extras)
             constraint = self.side_constraints[hit - extras - 1]
             self.held += [
-                total for total, own in enumerate(self.side_constraints, 1) if own is constraint
+                total for total, other in enumerate(self.side_constraints, 1) if other is constraint
             ]
         else:
             self._make_base(int(np.where(self.slot == hit - extras, self.occupancy, -1).argmax()))
@@ -163,9 +163,9 @@ class _Sweep:
         pairs: dict[int, list[tuple[int, int, float]]] = {}
         for slot, (block, t, state) in self.open.items():
             if block == number:
-                own = self.slot == slot
-                actions = [self.actions[number][t, state], *self.action[own]]
-                masses = np.array([self.room[slot], *self.occupancy[own]])
+                extras = self.slot == slot
+                actions = [self.actions[number][t, state], *self.action[extras]]
+                masses = np.array([self.room[slot], *self.occupancy[extras]])
                 used = [
                     (state, a, m)
                     for a, m in zip(actions, masses, strict=True)
@@ -173,9 +173,9 @@ class _Sweep:
                 ]
                 pairs.setdefault(t, []).extend(used)
         rules = {
-            t: DecisionRule(*map(np.array, zip(*own, strict=True)))
-            for t, own in pairs.items()
-            if own
+            t: DecisionRule(*map(np.array, zip(*used, strict=True)))
+            for t, used in pairs.items()
+            if used
         }
         return Policy.from_weights(self.actions[number], rules)
 
