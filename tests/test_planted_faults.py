@@ -120,7 +120,7 @@ def equations_miscount_maintenance(patch):
         names = ("maintenance_cost", "maintenance_count")
         return amounts | {name: amounts[name] / 2 for name in names}, chances
 
-    after(patch, PaperEquations, "period", halved)
+    after(patch, equations.ProductionEquations, "period", halved)
 
 
 def meter_forgets_a_period(patch):

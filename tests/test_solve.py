@@ -170,7 +170,9 @@ def check_best_so_far(solution):
     assert solution.bound < optimum < solution.objective
     assert solution.gap > 1e-7
     assert solution.totals["maintenance_cost"] <= 39 + 1e-7
-    assert mdp_lp.verify(solution).agrees
+    checked = mdp_lp.verify(solution)
+    assert checked.agrees
+    assert "not claimed to be optimal" in checked.compared
 
 
 def test_the_time_limit_returns_the_best_feasible_policy(monkeypatch):

@@ -46,7 +46,8 @@ def test_the_lp_gives_the_budget_s_optimum_price_and_policy():
     lp = primal.occupancy_lp(model := mdp_lp.load(BUDGET))
     assert primal.solve(lp) == approx(85.491431511)
     assert lp.dual[lp.at_most["budget"]] == approx(-1.8366716)
-    policy = primal.policy_from_duals(lp)
+    policy, tight = primal.policy_from_occupancy(lp), primal.policy_from_duals(lp)
+    assert all(set(policy[state]) <= set(tight[state]) for state in policy)
     assert sorted(map(len, policy.values()))[-2:] == [1, 2]
 
     literal, mass, cost = Literal(model), {(0, 0): 1.0}, 0.0
@@ -74,6 +75,15 @@ def test_induction_gives_the_paper_s_table_8():
     assert (chosen[:, :, 0].tolist(), chosen[:, :, 1].tolist()) == (table["a"], table["b"])
 
 
+def test_the_duals_give_the_optimal_actions_of_every_state_visited_or_not():
+    model = mdp_lp.example("seasonal")
+    primal.solve(lp := primal.occupancy_lp(model))
+    best = backward_induction(model)
+    for (t, *state), tight in primal.policy_from_duals(lp).items():
+        values = best.action_values[t][tuple(state)]
+        assert tight == [a for a, q in values.items() if q <= min(values.values()) + 1e-9]
+
+
 def test_induction_takes_a_table_of_rewards():
     assert backward_induction(mdp_lp.example("inventory")).objective == approx(9.640625)
 
@@ -89,7 +99,9 @@ def test_a_period_is_the_literal_one(seed):
             right, following = literal.step(t, *state, *action)
             shared = amounts.keys() & right.keys()
             assert len(shared) == 14
-            assert [amounts[k] for k in shared] == approx([right[k] for k in shared], abs=1e-11)
+            assert [amounts[k] for k in shared] == approx(
+                [float(right[k]) for k in shared], abs=1e-11
+            )
             assert chances == approx(following, abs=1e-13)
 
 

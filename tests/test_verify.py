@@ -36,11 +36,41 @@ def failures(solution):
 
 
 @pytest.mark.parametrize("path", sorted(MODELS.glob("*.toml")), ids=lambda path: path.stem)
-def test_every_example_is_verified_from_an_lp_that_had_no_help(path, monkeypatch):
+def test_every_example_is_verified_and_agrees_with_an_lp_that_had_no_help(path, monkeypatch):
+    model = mdp_lp.load(path)
+    solution = mdp_lp.solve(model)
+    monkeypatch.setattr("mdp_lp.verification.verify.solve", lambda *_, **__: solution)
     monkeypatch.setattr("mdp_lp.lp.solve.optima", None)
-    result = mdp_lp.verify(mdp_lp.load(path))
+    result = mdp_lp.verify(model)
     assert result.agrees
-    assert result.solution.method == "lp"
+    assert "optimum of the LP, from a cold start" in result.checks["check"].tolist()
+
+
+def test_it_checks_the_solution_that_solve_gives():
+    model = benchmark("classroom", {"horizon": 6})
+    assert mdp_lp.verify(model).solution.method == mdp_lp.solve(model).method == "decomposition"
+
+
+@pytest.mark.parametrize(("table", "column"), [("policy", "maintenance"), ("values", "value")])
+def test_a_table_that_misreports_a_right_solution_is_caught(table, column):
+    solution = mdp_lp.solve(mdp_lp.load(BUDGET))
+    right = getattr(solution, table)
+    vars(solution)[f"_{table}"] = right.assign(**{column: right[column].to_numpy()[::-1]})
+    assert failures(solution) == {
+        "the policy and values as tables": f"the column {column} of {table}"
+    }
+
+
+def test_machines_that_are_wrongly_merged_are_caught(monkeypatch):
+    monkeypatch.setattr("mdp_lp.mdp.problem.fingerprint", lambda _: "")
+    assert "arrays: the machines and states" in failures(mdp_lp.solve(mdp_lp.example("fleet")))
+
+
+def test_a_fleet_s_saved_machines_are_checked(cli, tmp_path):
+    cli("solve", MODELS / "fleet.toml", "--out", "out")
+    table = pd.read_csv(path := tmp_path / "out" / "machines.csv")
+    table.assign(objective=2 * table["objective"]).to_csv(path, index=False)
+    assert "the objective of" in cli("verify", MODELS / "fleet.toml", "out", status=1)
 
 
 def test_a_wrong_action_is_caught_even_where_the_policy_never_goes():
@@ -96,7 +126,7 @@ def test_a_large_model_is_checked_by_its_certificate():
 
 def test_the_command_exits_1_on_disagreement(cli, monkeypatch):
     wrong = with_idle_state(mdp_lp.solve(baseline()), 0, 0)
-    monkeypatch.setattr("mdp_lp.verification.verify._solved", lambda *_: wrong)
+    monkeypatch.setattr("mdp_lp.verification.verify.solve", lambda *_, **__: wrong)
     assert "DISAGREES" in cli("verify", MODELS / "baseline.toml", status=1)
 
 
@@ -162,6 +192,9 @@ def test_results_stored_in_format_1_are_verified(results):
         ("constraints", 0, "shadow_price", -1.9, "gap to the bound that the prices prove"),
         ("constraints", 0, "shadow_price", None, "gap to the bound that the prices prove"),
         ("constraints", 0, "value", 0.9, "each constraint's reported figures"),
+        ("constraints", 0, "slack", 5.0, "each constraint's reported figures"),
+        ("constraints", 0, "measure", "setups", "each constraint's reported figures"),
+        ("values", slice(None), "dual", float("nan"), "dual at every state"),
         ("constraints", 0, "name", "other", "each constraint's reported figures"),
     ],
 )
@@ -179,6 +212,8 @@ def test_an_edited_cell_of_saved_results_is_found(cli, tmp_path, file, row, colu
     [
         {"objective": 85.4},
         {"bound": 85.0},
+        {"bound": None},
+        {"gap": 0.5},
         {"totals": {"cost": 85.4}},
         {"breakdown": {"holding_cost": 85.49143151092657}},
         {"method": "milp"},

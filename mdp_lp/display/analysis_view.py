@@ -35,6 +35,8 @@ def verification_parts(result: Verification) -> Parts:
         f"{result.against}.",
         "lead",
     )
+    if solution.status != "optimal":
+        yield Paragraph(f"It is not optimal: its gap is {solution.gap or 0:.1e}.", "lead")
     yield Paragraph(result.compared)
     checks = result.checks.rename(columns={"difference": "largest relative difference"})
     brief = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,19 +24,11 @@ from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.claim import Claim, StateFigures
 from mdp_lp.results.result import IntegerSearch, Result
 from mdp_lp.results.solution import Solution, result_of
-from mdp_lp.results.tables import CONSTRAINT_COLUMNS, carried_multipliers
+from mdp_lp.results.tables import CONSTRAINT_COLUMNS, MACHINE_NAME, carried_multipliers
 from mdp_lp.spreadsheet.sheet import Sheet, read_sheet
 from mdp_lp.spreadsheet.text import decode, read_bytes
 
-_FIGURES = (
-    "value",
-    "min",
-    "max",
-    "shadow_price",
-    "chance_broken",
-    "confidence",
-    "confidence_price",
-)
+_LABELS = ("name", "measure", "chance_method", MACHINE_NAME)
 
 
 def read_results(path: Path, problem: Problem) -> Claim:
@@ -50,7 +42,7 @@ def read_results(path: Path, problem: Problem) -> Claim:
 
     summary = _json_summary(path / SUMMARY) if path.is_dir() else _sheet_summary(table("summary"))
     _check_summary(summary, path)
-    records = _constraint_records(table("constraints"))
+    records = _records(table("constraints"), CONSTRAINT_COLUMNS)
     policy, values = (read_state_table(table(name), problem) for name in ("policy", "values"))
     policies = [
         Policy.from_weights(np.full((problem.stages, block.mdp.state_count), NO_ACTION), rules)
@@ -75,7 +67,9 @@ def read_results(path: Path, problem: Problem) -> Claim:
     )
     solution = Solution(result, str(summary.get("method")), summary.get("seconds") or 0.0)
     copies = [records, summary["constraints"]] if "constraints" in summary else [records]
-    return Claim(solution, summary, copies, figures.__getitem__)
+    machines = [_records(table("machines"), [MACHINE_NAME])] if problem.is_fleet else []
+    machines += [summary["machines"]] if "machines" in summary else []
+    return Claim(solution, summary, copies, machines, figures.__getitem__)
 
 
 def _json_summary(path: Path) -> Any:
@@ -111,29 +105,33 @@ def _check_summary(summary: Any, path: Path) -> None:
         raise InputError("its summary is not in a format that this release knows", str(path))
     if summary.get("objective") is None or summary.get("status") not in ("optimal", "limit"):
         raise InputError(f"it holds no policy: its status is {summary.get('status')}", str(path))
-    figures = {key: summary.get(key) for key in ("objective", "bound", "lp_objective", "seconds")}
-    records = summary.get("constraints", [])
+    figures = {
+        key: summary.get(key) for key in ("objective", "bound", "gap", "lp_objective", "seconds")
+    }
+    tables = [summary.get(key, []) for key in ("constraints", "machines")]
+    records: list[Any] = [
+        r for table in tables for r in (table if isinstance(table, list) else [None])
+    ]
     groups = {key: summary.get(key) for key in ("totals", "breakdown")}
-    if not isinstance(records, list) or not all(
-        isinstance(part, dict) for part in (*records, *groups.values())
-    ):
+    if not all(isinstance(part, dict) for part in (*records, *groups.values())):
         raise InputError("its summary lacks the totals, breakdown or constraints", str(path))
     for record in records:
-        figures |= {f"{record.get('name')}.{key}": record.get(key) for key in (*_FIGURES, "period")}
+        figures |= {key: v for key, v in record.items() if key not in _LABELS and not is_figure(v)}
     for group in groups:
         figures |= {f"{group}.{name}": value for name, value in summary[group].items()}
     if wrong := [Fault(k, "give a number", v) for k, v in figures.items() if not is_figure(v)]:
         raise InputError(wrong, f"the summary of {path}")
 
 
-def _constraint_records(path: Path) -> list[dict[str, Any]]:
-    sheet = read_sheet(path, CONSTRAINT_COLUMNS)
-    if not len(sheet):
-        return []
-    sheet.require("name", "period", *_FIGURES)
-    columns: dict[str, Any] = {"name": sheet.labels("name")}
-    for key in ("period", *_FIGURES):
-        columns[key] = [None if np.isnan(x) else x for x in sheet.numbers(key, False).tolist()]
+def _records(path: Path, headings: Collection[str]) -> list[dict[str, Any]]:
+    sheet = read_sheet(path, headings)
+    columns: dict[str, Any] = {}
+    for name, heading in sheet.headings.items() if len(sheet) else ():
+        if name in _LABELS:
+            columns[name] = sheet.labels(name, required=False)
+        else:
+            numbers = sheet.numbers(name, required=False).tolist()
+            columns[heading] = [None if np.isnan(number) else number for number in numbers]
     sheet.check()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
@@ -178,7 +176,7 @@ def _multipliers(result: Result, records: list[dict[str, Any]]) -> Floats | None
     problem = result.problem
     if result.search and problem.rows:
         return None
-    reported: Mapping[Any, Any] = {(r["name"], r["period"]): r for r in records}
+    reported: Mapping[Any, Any] = {(str(r.get("name")), r.get("period")): r for r in records}
     multipliers = np.zeros(len(problem.rows))
     ratios = any(row.constraint.stated.is_ratio for row in problem.rows) and _is_complete(result)
     for number, row in enumerate(problem.rows):

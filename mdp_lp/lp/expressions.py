@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +14,16 @@ from scipy import sparse
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
+from mdp_lp.errors import LimitError
 from mdp_lp.mdp.problem import Problem
 
 if TYPE_CHECKING:
     from mdp_lp.lp.matrices import LpMatrices
 
 Key = tuple[Any, ...]
+
+# Time may run out inside a rule, which Pyomo would log as an error in the model.
+logging.getLogger("pyomo.core").addFilter(lambda _: not isinstance(sys.exception(), LimitError))
 
 
 def weighted_sum(weights: Floats, variables: Any) -> Any:

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mdp_lp.arrays import Floats
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.tables import MACHINE_NAME
+
+Records = Sequence[Mapping[str, Any]]
+_MOST_TABLE_ROWS = 2_000_000
 
 
 class StateFigures(NamedTuple):
@@ -24,8 +30,11 @@ class StateFigures(NamedTuple):
 class Claim(NamedTuple):
     solution: Solution
     summary: Mapping[str, Any]
-    constraints: Sequence[Sequence[Mapping[str, Any]]]  # each copy of the table that was reported
+    constraints: Sequence[Records]  # each copy of the table that was reported
+    machines: Sequence[Records]
     figures: Callable[[int], StateFigures]
+    # The named machines' rows of `policy` and `values`, unless the figures were read from those.
+    tables: Callable[[list[str]], list[tuple[pd.DataFrame, pd.DataFrame]]] = lambda _: []
 
 
 def claim_of(solution: Solution) -> Claim:
@@ -39,4 +48,20 @@ def claim_of(solution: Solution) -> Claim:
         duals = None if result.duals is None else result.duals[number]
         return StateFigures(occupancy, values, duals, gain)
 
-    return Claim(solution, summary, [summary["constraints"]], figures)
+    @cache
+    def by_machine(name: str) -> dict[str, pd.DataFrame]:
+        table = getattr(solution, name)
+        return dict(list(table.groupby(MACHINE_NAME))) if problem.is_fleet else {"": table}
+
+    def tables(names: list[str]) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+        if rows > _MOST_TABLE_ROWS:
+            return []
+        policy, values, none = by_machine("policy"), by_machine("values"), pd.DataFrame()
+        return [(policy.get(name, none), values.get(name, none)) for name in names]
+
+    problem = result.problem
+    rows = problem.stages * sum(len(b.members) * b.mdp.state_count for b in problem.blocks)
+    constraints = solution.constraints.astype(object)
+    listed = constraints.where(constraints.notna(), None).to_dict("records")
+    copies = [summary["constraints"], listed]
+    return Claim(solution, summary, copies, [summary.get("machines", [])], figures, tables)

@@ -10,6 +10,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+Amounts = dict[str, float]
+
 
 class State(NamedTuple):
     inventory: int  # i: the units in stock
@@ -41,14 +43,6 @@ class Parameters(NamedTuple):
     c_pi: float  # of a unit of demand lost
 
 
-class AfterDemand(NamedTuple):
-    inventory: Mapping[int, float]  # the probability of each stock that is left
-    held: float
-    short: float
-    stockout: float
-    demanded: float
-
-
 class PaperEquations:
     def parameters(self, t: int) -> Parameters:
         """Return period t's figures. `ProductionModel` takes them from a model file's keys."""
@@ -65,12 +59,8 @@ class PaperEquations:
         maintenance, batches = range(len(self.parameters(t).c_a)), self.batches(t, state)
         return [Action(a, b, k) for a in maintenance for b in batches for k in range(b + 1)]
 
-    def period(
-        self, t: int, state: State, action: Action
-    ) -> tuple[dict[str, float], dict[State, float]]:
-        """Return the period's expected amounts, and the probability of each next state."""
-        a, b, k = action
-        demand = self.after_demand(t, state.inventory + b)
+    def period(self, t: int, state: State, action: Action) -> tuple[Amounts, dict[State, float]]:
+        """Return the period's expected costs (6), and the probability of each next state."""
         costs = {
             "maintenance_cost": self.maintenance_cost(t, state, action),
             "production_cost": self.production_cost(t, state, action),
@@ -78,24 +68,10 @@ class PaperEquations:
             "holding_cost": self.holding_cost(t, state, action),
             "shortage_cost": self.shortage_cost(t, state, action),
         }
-        amounts = {
-            "cost": sum(costs.values()),  # (6)
-            **costs,
-            "maintenance_count": int(a > 0),
-            "setups": int(b > 0),
-            "units_produced": b,
-            "units_inspected": k,
-            "defects_shipped": self.defects_shipped(t, state, action),
-            "units_short": demand.short,
-            "units_held": demand.held,
-            "stockouts": demand.stockout,
-            "units_demanded": demand.demanded,
-            "units_served": demand.demanded - demand.short,
-        }
+        stock = self.next_inventory(t, state.inventory + action.produce)
         machine = self.next_machine(t, state, action)
-        return amounts, {
-            State(i, j): p * q for i, p in demand.inventory.items() for j, q in machine.items()
-        }
+        P = {State(i, j): p * q for i, p in stock.items() for j, q in machine.items()}
+        return {"cost": sum(costs.values()), **costs}, P
 
     # The terms of the cost: equation (10), which is (5) with inspection errors.
 
@@ -108,19 +84,14 @@ class PaperEquations:
 
     def quality_cost(self, t: int, state: State, action: Action) -> float:
         given, k, p = self.parameters(t), action.inspect, self.defect_chance(t, state, action)
-        return (
-            given.c_q * k
-            + given.c_r * k * p * (1 - given.beta)
-            + given.c_rf * k * (1 - p) * given.alpha
-            + given.c_d * self.defects_shipped(t, state, action)
-        )
+        rework = given.c_r * k * p * (1 - given.beta) + given.c_rf * k * (1 - p) * given.alpha
+        return given.c_q * k + rework + given.c_d * self.defects_shipped(t, state, action)
 
     def holding_cost(self, t: int, state: State, action: Action) -> float:
-        return self.parameters(t).c_h * self.after_demand(t, state.inventory + action.produce).held
+        return self.parameters(t).c_h * self.units_held(t, state.inventory + action.produce)
 
     def shortage_cost(self, t: int, state: State, action: Action) -> float:
-        short = self.after_demand(t, state.inventory + action.produce).short
-        return self.parameters(t).c_pi * short
+        return self.parameters(t).c_pi * self.units_short(t, state.inventory + action.produce)
 
     def defects_shipped(self, t: int, state: State, action: Action) -> float:
         _, b, k = action
@@ -148,16 +119,15 @@ class PaperEquations:
                 worn[j_next] += p * q
         return worn
 
-    def after_demand(self, t: int, y: int) -> AfterDemand:
-        """What demand does to the stock y = i + b: (1), and the expectations in (6)."""
-        f = self.parameters(t).f
+    def next_inventory(self, t: int, y: int) -> Mapping[int, float]:
+        """(1): the probability of each stock that demand leaves of y = i + b."""
         left: dict[int, float] = defaultdict(float)
-        for x in f:
-            left[max(y - x, 0)] += f[x]
-        return AfterDemand(
-            inventory=left,
-            held=sum(f[x] * max(y - x, 0) for x in f),
-            short=sum(f[x] * max(x - y, 0) for x in f),
-            stockout=sum(f[x] for x in f if x > y),
-            demanded=sum(f[x] * x for x in f),
-        )
+        for x, p in self.parameters(t).f.items():
+            left[max(y - x, 0)] += p
+        return left
+
+    def units_held(self, t: int, y: int) -> float:
+        return sum(p * max(y - x, 0) for x, p in self.parameters(t).f.items())
+
+    def units_short(self, t: int, y: int) -> float:
+        return sum(p * max(x - y, 0) for x, p in self.parameters(t).f.items())

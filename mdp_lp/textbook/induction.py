@@ -23,8 +23,8 @@ class Induction(NamedTuple):
 
 
 def backward_induction(model: Any) -> Induction:
-    if model.horizon == "infinite":
-        raise InputError("backward induction starts from the last period: give a finite horizon")
+    if model.horizon == "infinite" or not hasattr(model, "period"):
+        raise InputError("backward induction takes one machine, with a finite horizon")
     T, states = model.horizon, list(model.states())
     amount, best, worst = ("reward", max, -math.inf) if model.maximises else ("cost", min, math.inf)
 

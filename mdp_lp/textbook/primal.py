@@ -1,8 +1,9 @@
 """The paper's model as a linear program, in plain Pyomo.
 
 occupancy[t, i, j, a, b, k] is the probability that period t starts with stock i and condition j,
-and that maintenance a, a batch of b and k inspections are then chosen. The dual of flow[t, i, j]
-is the cost to go from that state, and the dual of a budget is its shadow price.
+and that maintenance a, a batch of b and k inspections are then chosen. The dual of a budget is its
+shadow price. The dual of flow[t, i, j] is the cost to go from that state, discounted to period 1,
+with what is spent of each budget charged at its price.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ def occupancy_lp(model: Any) -> Any:
     """Return the LP of a production model whose constraints, if it has any, are plain budgets."""
     if not is_textbook_case(model):
         raise InputError("the textbook LP takes the paper's model with plain budgets: use build_lp")
-    T, start = model.horizon, model.start_distribution()
+    T = model.horizon
     m = pyo.ConcreteModel("occupancy LP")
     m.STATES = pyo.Set(initialize=[(t, i, j) for t in range(1, T + 1) for i, j in model.states()])
     m.PAIRS = pyo.Set(
@@ -38,7 +39,9 @@ def occupancy_lp(model: Any) -> Any:
             ending = sum(p * model.terminal_value(state) for state, p in P[pair].items())
             cost[pair] += model.discount**T * ending
     in_period = {t: [pair for pair in m.PAIRS if pair[0] == t] for t in range(T + 1)}
-    m.data = amounts, P, cost
+    m.start = pyo.Param(m.STATES, mutable=True, default=0)
+    for (i, j), p in model.start_distribution().items():
+        m.start[1, i, j] = p
 
     m.occupancy = pyo.Var(m.PAIRS, domain=pyo.NonNegativeReals)
 
@@ -52,16 +55,16 @@ def occupancy_lp(model: Any) -> Any:
         arriving = sum(
             P[pair][i, j] * m.occupancy[pair] for pair in in_period[t - 1] if (i, j) in P[pair]
         )
-        return leaving - arriving == (start.get((i, j), 0) if t == 1 else 0)
+        return leaving - arriving == m.start[t, i, j]
 
     @m.Constraint(list(model.constraints), doc="a budget on a measure's expected total")
     def at_most(m: Any, name: str) -> Any:
         budget = model.constraints[name]
-        spent = sum(amounts[pair][budget.measure] * m.occupancy[pair] for pair in m.PAIRS)
-        return spent <= budget.max
+        spend = {pair: float(amounts[pair].get(budget.measure, 0)) for pair in m.PAIRS}
+        return sum(spend[pair] * m.occupancy[pair] for pair in m.PAIRS) <= budget.max
 
-    m.budgets = {name: budget.measure for name, budget in model.constraints.items()}
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     return m
 
 
@@ -74,39 +77,46 @@ def solve(m: Any) -> float:
     return float(pyo.value(m.objective))
 
 
-def policy_from_duals(m: Any, tolerance: float = 1e-6) -> dict[Any, dict[Action, float]]:
-    """Return {(t, i, j): {action: probability}} for the states that a solved LP visits.
+def policy_from_occupancy(m: Any) -> dict[Any, dict[Action, float]]:
+    """Return {(t, i, j): {action: probability}} for the states that a solved LP visits."""
+    used: dict[Any, dict[Action, float]] = {}
+    for (t, i, j, a, b, k), x in m.occupancy.extract_values().items():
+        if x > 0:
+            used.setdefault((t, i, j), {})[Action(a, b, k)] = x
+    return {s: {u: x / sum(used[s].values()) for u, x in used[s].items()} for s in used}
 
-    An optimal policy takes only actions whose dual inequality is tight. A binding budget ties two
-    of them somewhere, and the occupancies say how often to take each. In a state that is never
-    visited the duals are not the values, so it is left out.
+
+def policy_from_duals(m: Any) -> dict[Any, list[Action]]:
+    """Return every state's optimal actions: those whose dual inequality is tight.
+
+    A solved LP's duals are right only where it goes. So the budgets are priced into the cost, and
+    it is solved again with a start in every state. A binding budget leaves two actions tied in
+    some state, and only the occupancies say how often to take each.
     """
-    amounts, P, cost = m.data
-    V = {state: m.dual[m.flow[state]] for state in m.STATES}
-    price = {name: m.dual[m.at_most[name]] for name in m.budgets}
-    tight: dict[Any, dict[Action, float]] = {}
-    for pair in m.PAIRS:
-        t, i, j, a, b, k = pair
-        charge = sum(-price[name] * amounts[pair][m.budgets[name]] for name in price)
-        future = sum(p * V.get((t + 1, *state), 0) for state, p in P[pair].items())
-        slack = cost[pair] + charge + future - V[t, i, j]
-        if slack <= tolerance * (1 + abs(V[t, i, j])) and m.occupancy[pair].value > 0:
-            tight.setdefault((t, i, j), {})[Action(a, b, k)] = m.occupancy[pair].value
-    return {
-        state: {action: x / sum(taken.values()) for action, x in taken.items()}
-        for state, taken in tight.items()
-    }
+    everywhere = m.clone()
+    for name, budget in everywhere.at_most.items():
+        everywhere.objective.expr -= m.dual[m.at_most[name]] * budget.body
+        budget.deactivate()
+    everywhere.start.store_values(1)
+    solve(everywhere)
+    tight: dict[Any, list[Action]] = {state: [] for state in m.STATES}
+    for (t, i, j, a, b, k), variable in everywhere.occupancy.items():
+        # The reduced cost is the slack of:  dual[t, i, j] ≤ cost + Σ P · dual[t+1, ·]
+        if everywhere.rc[variable] <= 1e-7:
+            tight[t, i, j].append(Action(a, b, k))
+    return tight
 
 
 def is_textbook_case(model: Any) -> bool:
-    """Tell whether the horizon is finite, and each constraint only a `max` on a named total."""
-    if model.horizon == "infinite" or PaperEquations not in type(model).__mro__:
-        return False
-    state = model.states()[0]
-    measures, _ = model.period(1, state, next(iter(model.actions(1, state))))
-    return all(
-        c.measure in measures
-        and not (c.periods or c.each_period or c.where or c.confidence)
-        and c.min is None
-        for c in model.constraints.values()
+    """Tell whether this is the paper's model, with at most a `max` on some named totals."""
+    return (
+        model.horizon != "infinite"
+        and isinstance(model, PaperEquations)
+        and all(
+            c.model_fields_set == {"measure", "max"}
+            and isinstance(c.measure, str)
+            and not c.is_ratio
+            and c.measure != "visits"
+            for c in model.constraints.values()  # type: ignore[attr-defined]
+        )
     )

@@ -12,6 +12,8 @@ from mdp_lp.control import Control
 from mdp_lp.errors import SolverError
 from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.problem import Block
+from mdp_lp.model.base import members_of
+from mdp_lp.model.fingerprint import fingerprint
 from mdp_lp.model.fleet import counts_towards
 from mdp_lp.results.claim import Claim
 from mdp_lp.results.solution import result_of
@@ -24,13 +26,14 @@ from mdp_lp.verification.following import Following, check_coverage
 from mdp_lp.verification.limits import Limit, limits_of
 from mdp_lp.verification.restated import Restated
 from mdp_lp.verification.sampling import effort_for
+from mdp_lp.verification.tables import check_tables
 
 
 class Audit:
     """`against`, `compared` and `sampled` tell what was done, once `checks` has run."""
 
-    def __init__(self, claim: Claim, control: Control) -> None:
-        self._claim, self._control = claim, control
+    def __init__(self, claim: Claim, control: Control, cold_lp: float | None = None) -> None:
+        self._claim, self._control, self._cold_lp = claim, control, cold_lp
         self._result = result = result_of(claim.solution)
         self._problem = problem = result.problem
         self._effort = effort_for(problem.blocks)
@@ -54,6 +57,7 @@ class Audit:
         self._by_textbook = self._cut_short = False
 
     def checks(self) -> Iterator[Check]:
+        yield self._check_members()
         for number, block in enumerate(self._problem.blocks):
             yield from self._machine_checks(number, block)
             if len(self._followed) <= number:
@@ -63,16 +67,29 @@ class Audit:
         yield from reported.check_kept(self._limits)
         yield from self._objective_checks()
         yield from reported.check_totals(summary, self._followed, sign)
+        for machines in self._claim.machines if self._problem.is_fleet else ():
+            yield from reported.check_machines(
+                machines, self._problem, self._followed, self._shared
+            )
         prices = self._multipliers if self._has_prices else None
         for records in self._claim.constraints:
             yield from reported.check_records(records, self._limits, prices, sign)
+
+    def _check_members(self) -> Check:
+        """Each machine is in one block, and only identical ones share a block."""
+        blocks = self._problem.blocks
+        placed = {member.name: member.copies for block in blocks for member in block.members}
+        stated = {member.name: member.copies for member in members_of(self._problem.model)}
+        merged = [block.members for block in blocks if len(block.members) > 1]
+        alike = all(len({fingerprint(m.model) for m in members}) == 1 for members in merged)
+        return holds("arrays: the machines and states", placed == stated and alike, "the machines")
 
     def _machine_checks(self, number: int, block: Block) -> Iterator[Check]:
         limits = self._limits_of(block)
         constraints = {limit.name: limit.stated for limit in limits}
         machine = Restated(block, constraints, named=self._problem.is_fleet)
         if not machine.same_states:
-            yield holds("arrays: the states", False, f"{machine.name}they differ")
+            yield holds("arrays: the machines and states", False, f"{machine.name}the states")
             return
         policy, figures = self._result.policies[number], self._claim.figures(number)
         sample = self._effort.samples[number]
@@ -95,6 +112,10 @@ class Audit:
                 limit.add(following.amounts, block.count if limit.shared else 1)
             if not machine.faults:
                 self._followed.append((block.count, following))
+            for tables in self._claim.tables([member.name for member in block.members]):
+                yield from check_tables(machine, policy, figures, tables, self._problem.sign)
+            if figures.duals is None and self._result.search is None:
+                yield holds("dual at every state", False, "there are none")
         yield from machine.faults
         for name in machine.counter.unsound:
             yield holds("amount used of each cap", False, f"{name} can fall again")
@@ -142,7 +163,18 @@ class Audit:
         gross += 1e-3 * sum(n * machine.typical_cost for n, machine in self._followed)
         size = abs(cost) + 1e-3 * gross
         yield compare("cost of following the policy", claimed, cost, size)
+        stated = summary.get("bound")
+        bound = -np.inf if stated is None else sign * stated
+        gap = max(claimed - bound, 0) / max(abs(claimed), abs(bound), 1e-300)
+        cancels = summary.get("gap") == 0 and claimed - bound <= GAP * size
+        yield compare("reported bound", summary.get("gap"), 0 if cancels else gap, 1.0, "the gap")
+        yield holds(
+            "reported bound", -np.inf < bound <= claimed, "it is missing, or past the objective"
+        )
         if not self._has_prices:
+            relaxed = summary.get("lp_objective")
+            below = relaxed is None or sign * relaxed <= bound + GAP * size
+            yield holds("reported bound", below, "it is short of the LP's optimum")
             randomises = any(policy.mixed for policy in self._result.policies)
             yield holds("one action a state", not randomises, "the policy randomises")
             return
@@ -152,8 +184,10 @@ class Audit:
         elif optimal:
             gap = max(cost - bound, 0) / max(abs(cost), abs(bound), 1e-4 * gross, 1e-300)
             yield Check("gap to the bound that the prices prove", gap, GAP)
-        if summary.get("bound") is not None:
-            yield compare("reported bound", sign * summary["bound"], min(bound, claimed), size)
+        yield compare("reported bound", stated, sign * min(bound, claimed), size)
+        if self._cold_lp is not None:
+            name = "optimum of the LP, from a cold start"
+            yield compare(name, claimed, sign * self._cold_lp, size)._replace(tolerance=2 * GAP)
         if optimal:
             yield from self._textbook_checks(claimed, size)
 
@@ -209,4 +243,7 @@ class Audit:
                 f"{self._states:,} states of which half were drawn where the policy goes"
             )
         unproved = "; that no policy with one action a state does better was not checked"
+        stopped = "; the solve was stopped early, so the policy is not claimed to be optimal"
+        if self._claim.summary["status"] != "optimal":
+            return f"{sentence}{stopped}."
         return sentence + unproved * (not self._has_prices) + "."

@@ -12,6 +12,7 @@ from mdp_lp.arrays import Floats, summed_by
 from mdp_lp.dp.chain import Chain
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
 from mdp_lp.model.constraint import RATIOS
+from mdp_lp.model.listing import REMAINING_COST
 from mdp_lp.results.claim import StateFigures
 from mdp_lp.verification.arrays import FromArrays, counted_keys
 from mdp_lp.verification.bound import Proof
@@ -42,7 +43,13 @@ class Following:
 
     @property
     def cost(self) -> float:
-        return float(self.amounts["cost"][0] @ self.discounts) + self.terminal
+        return self.discounted("cost") + self.terminal
+
+    def discounted(self, measure: str) -> float:
+        if measure == REMAINING_COST:
+            named = (part for part in self.cost_parts if part != REMAINING_COST)
+            return self.discounted("cost") - sum(map(self.discounted, named))
+        return float(self.amounts[measure][0] @ self.discounts)
 
     @property
     def gross_cost(self) -> float:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from mdp_lp.mdp.problem import Problem
 from mdp_lp.model.constraint import RATIOS
+from mdp_lp.results.tables import MACHINE_NAME
 from mdp_lp.tolerances import EXCESS
 from mdp_lp.verification.checks import Check, compare, holds
 from mdp_lp.verification.following import Following
@@ -38,6 +41,8 @@ def check_records(
             if (record := reported.pop((called.strip(), limit.period), None)) is None:
                 yield holds(name, False, f"{label} is not in the results")
                 continue
+            same = str(record.get("measure")).strip() == limit.stated.measure_name.strip()
+            yield holds(name, same, f"the measure of {label}")
             for key, (right, size) in _figures(limit, multipliers, sign * share).items():
                 yield compare(name, record.get(key), right, size, f"the {key} of {label}")
     for called, _ in reported:
@@ -57,6 +62,11 @@ def _figures(
     stated = {"min": limit.lower, "max": limit.upper, "confidence": confidence}
     figures = {key: (given, abs(given or 0)) for key, given in stated.items()}
     figures["value"] = value, size
+    figures |= dict.fromkeys(("slack", "shadow_price", "confidence_price"), (None, 1.0))
+    if value is not None and not confidence:
+        ends = [(limit.lower, 1), (limit.upper, -1)]
+        slack = min(sense * (value - bound) for bound, sense in ends if bound is not None)
+        figures["slack"] = slack, size + abs(slack)
     if confidence:
         figures["chance_broken"] = limit.totals.get(Counted(limit.name, None), 0.0), 1.0
     if multipliers is not None and confidence != 1:
@@ -75,14 +85,13 @@ def check_totals(
 ) -> Iterator[Check]:
     name = "each measure's total"
 
-    def total(measure: str, among: str, discounted: bool = False) -> tuple[float, float]:
+    def total(measure: str, among: str) -> tuple[float, float]:
         """Return the total and its size, over the machines that report `among`. All have a cost."""
         sums = np.zeros(2)
         for count, machine in machines:
             if measure in machine.amounts and among in ("cost", *machine.reports):
                 net, gross, largest = machine.amounts[measure]
-                weights = machine.discounts if discounted else np.ones(len(net))
-                sums += count * (np.array([net, gross + 1e-4 * largest]) @ weights)
+                sums += count * np.array([net.sum(), (gross + 1e-4 * largest).sum()])
         return float(sums[0]), float(sums[1])
 
     measures = {measure for _, machine in machines for measure in machine.reports}
@@ -92,15 +101,55 @@ def check_totals(
         right: float | None
         right, size = total(measure, measure)
         if measure in RATIOS:
-            part, whole = (total(key, measure)[0] for key in RATIOS[measure])
-            right, size = part / whole if whole > 0 else None, 1.0
+            top, whole = (total(key, measure)[0] for key in RATIOS[measure])
+            right, size = top / whole if whole > 0 else None, 1.0
         yield compare(name, summary["totals"][measure], right, size, measure)
 
-    parts, name = summary["breakdown"], "each part of the objective"
-    gross = sum(count * machine.gross_cost for count, machine in machines)
-    found = sum(amount or 0 for amount in parts.values())
-    yield compare(name, found, summary["objective"], gross, "their sum")
-    for part in (key for key in parts if key.endswith("_cost")):
-        if all(part in m.cost_parts for _, m in machines if part in m.reports) and part in measures:
-            right, size = total(part, part, discounted=True)
-            yield compare(name, parts[part], sign * right, size, part)
+    parts: dict[str, float] = defaultdict(float)
+    for count, machine in machines:
+        for part in machine.cost_parts or ["cost"]:
+            amount = machine.discounted(part)
+            parts["reward" if sign < 0 else part] += sign * count * amount
+        parts["terminal"] += sign * count * machine.terminal
+    size = sum(count * (m.gross_cost + 1e-3 * m.typical_cost) for count, m in machines)
+    for part in sorted(parts.keys() | summary["breakdown"].keys()):
+        found = summary["breakdown"].get(part, 0)
+        yield compare("each part of the objective", found, parts[part], size, part)
+
+
+def check_machines(
+    records: Sequence[Mapping[str, Any]],
+    problem: Problem,
+    machines: Sequence[tuple[int, Following]],
+    shared: Sequence[Limit],
+) -> Iterator[Check]:
+    name = "each machine's reported figures"
+    reported = {str(record.get(MACHINE_NAME)).strip(): record for record in records}
+    periods: dict[Counted, list[int]] = defaultdict(list)
+    for limit in (limit for limit in shared if not limit.stated.is_ratio):
+        periods[limit.parts[0]] += [period - 1 for period in limit.periods]
+    used = {
+        key: np.array(
+            [m.amounts[key][:2, t].sum(axis=1) if key in m.amounts else (0, 0) for _, m in machines]
+        )
+        for key, t in periods.items()
+    }
+    totals = {key: amounts[:, 0] @ [n for n, _ in machines] for key, amounts in used.items()}
+    for number, (block, (_, machine)) in enumerate(zip(problem.blocks, machines, strict=True)):
+        for member in block.members:
+            record = reported.pop(member.name.strip(), {})
+            size = machine.gross_cost + 1e-3 * machine.typical_cost
+            figures: dict[str, tuple[float, float]] = {
+                "count": (member.copies, 1.0),
+                "objective": (problem.sign * machine.cost, size),
+            }
+            for key, amounts in used.items():
+                each, gross = amounts[number]
+                figures[f"{key.constraint}_each"] = each, gross + 1e-4 * amounts[:, 1].max()
+                share = member.copies * each / totals[key] if totals[key] else 0.0
+                figures[f"{key.constraint}_share"] = share, 1 + abs(share)
+            for column, (right, size) in figures.items():
+                yield compare(
+                    name, record.get(column), right, size, f"the {column} of {member.name}"
+                )
+    yield holds(name, not reported, f"{next(iter(reported), '')} is not in the fleet")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InputError, SolverError
 from mdp_lp.files.saved import read_results
 from mdp_lp.methods import lp_work, problem_of, solve, solve_problem
 from mdp_lp.model.base import Model
@@ -63,22 +63,24 @@ def verify(
 ) -> Verification:
     """Check a solution by the model's equations, which share no arithmetic with the solvers.
 
-    A model is first solved, by LP with no help from dynamic programming if that is quick. With
-    `results`, the folder or workbook that `save` wrote is checked against the model instead.
+    A model is first solved as `solve` does it. With `results`, the folder or workbook that `save`
+    wrote is checked against the model instead.
     """
     control = Control(progress=progress)
     if results is not None:
         model = subject.model if isinstance(subject, Solution) else subject
         claim = read_results(Path(results), problem_of(model, control, "", merge=False))
     else:
-        solution = subject if isinstance(subject, Solution) else _solved(subject, control, progress)
+        solution = subject if isinstance(subject, Solution) else solve(subject, progress=progress)
         if result_of(solution).edited:
             raise InputError(
                 "rows added in Pyomo are known only to the LP, so no induction can check them"
             )
         claim = claim_of(solution)
     control.report("checking")
-    audit = Audit(claim, control)
+    solved_here = results is None and not isinstance(subject, Solution)
+    cold = _cold_lp_optimum(claim.solution.model, control) if solved_here else None
+    audit = Audit(claim, control, cold)
     worst: dict[str, Check] = {}
     for check in audit.checks():
         if check.check not in worst or not check.difference <= worst[check.check].difference:
@@ -88,8 +90,12 @@ def verify(
     return Verification(claim.solution, audit.against, table, audit.compared, audit.sampled)
 
 
-def _solved(model: Model, control: Control, progress: Progress | None) -> Solution:
+def _cold_lp_optimum(model: Model, control: Control) -> float | None:
+    """Return the LP's optimum with no help from dynamic programming, where that is quick."""
     problem = problem_of(model, control, "lp")
     if lp_work(problem) > _COLD_LP:
-        return solve(model, progress=progress)
-    return solve_problem(problem, "lp", control, warm_start=False)
+        return None
+    try:
+        return solve_problem(problem, "lp", control, warm_start=False).objective
+    except SolverError:  # its figures are beyond HiGHS, which says nothing about the solution
+        return None

@@ -236,7 +236,7 @@ def _listing_rule(needs: Needs) -> tuple[bool, bool]:
     every_k = (
         needs.every_action
         or functions
-        or "units_inspected" in needs.in_each_run
+        or not needs.in_each_run.isdisjoint(DEPENDING_ON_K)
         or (needs.one_action and not needs.bounded.isdisjoint(DEPENDING_ON_K))
     )
     return every_k, functions or not needs.in_each_run.issubset(FIXED_BY_MAINTENANCE)

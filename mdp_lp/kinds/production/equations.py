@@ -7,18 +7,34 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from mdp_lp.kinds.production.keys import Maintenance, ProductionKeys
-from mdp_lp.textbook.equations import Action, AfterDemand, PaperEquations, Parameters, State
+from mdp_lp.textbook.equations import Action, Amounts, PaperEquations, Parameters, State
 
 # Demands are listed one by one this far past the capacity. Any beyond count at their mean.
 _LONGEST_TAIL = 5_000
-_MOST_REMEMBERED = 20_000
+_MOST_REMEMBERED = 50_000
+_Sum = TypeVar("_Sum", bound=Callable[..., Any])
+
+
+def _remembered(over_demand: _Sum) -> _Sum:
+    """Every action that leaves the stock y asks for the same sums over demand."""
+
+    @wraps(over_demand)
+    def method(self: ProductionEquations, t: int, y: int) -> Any:
+        known, key = self._sums, (over_demand.__name__, t, y)
+        if key not in known:
+            if len(known) > _MOST_REMEMBERED:
+                known.clear()
+            known[key] = over_demand(self, t, y)
+        return known[key]
+
+    return cast("_Sum", method)
 
 
 class ProductionEquations(PaperEquations, ProductionKeys):
@@ -44,21 +60,50 @@ class ProductionEquations(PaperEquations, ProductionKeys):
         costs, credit = self.terminal.machine_cost, self.terminal.inventory_value
         return (costs[state.machine] if costs else 0.0) - credit * state.inventory
 
-    def after_demand(self, t: int, y: int) -> AfterDemand:
-        """Every action that leaves the stock y asks for the same sums, so they are remembered."""
-        known = self._after_demand
-        if (t, y) not in known:
-            if len(known) > _MOST_REMEMBERED:
-                known.clear()
-            known[t, y] = super().after_demand(t, y)
-        return known[t, y]
+    def period(self, t: int, state: State, action: Action) -> tuple[Amounts, dict[State, float]]:
+        """Add the measures that constraints can bound."""
+        amounts, chances = super().period(t, state, action)
+        (a, b, k), y = action, state.inventory + action.produce
+        demanded, short = self._demanded(t, 0), self.units_short(t, y)
+        return amounts | {
+            "maintenance_count": int(a > 0),
+            "setups": int(b > 0),
+            "units_produced": b,
+            "units_inspected": k,
+            "defects_shipped": self.defects_shipped(t, state, action),
+            "units_short": short,
+            "units_held": self.units_held(t, y),
+            "stockouts": self._stockouts(t, y),
+            "units_demanded": demanded,
+            "units_served": demanded - short,
+        }, chances
+
+    @_remembered
+    def next_inventory(self, t: int, y: int) -> Mapping[int, float]:
+        return super().next_inventory(t, y)
+
+    @_remembered
+    def units_held(self, t: int, y: int) -> float:
+        return super().units_held(t, y)
+
+    @_remembered
+    def units_short(self, t: int, y: int) -> float:
+        return super().units_short(t, y)
+
+    @_remembered
+    def _stockouts(self, t: int, y: int) -> float:
+        return sum(p for x, p in self.parameters(t).f.items() if x > y)
+
+    @_remembered
+    def _demanded(self, t: int, _: int) -> float:
+        return sum(p * x for x, p in self.parameters(t).f.items())
 
     @property
     def maximises(self) -> bool:
         return False
 
     @cached_property
-    def _after_demand(self) -> dict[tuple[int, int], AfterDemand]:
+    def _sums(self) -> dict[tuple[str, int, int], Any]:
         return {}
 
     @cached_property
