@@ -1,6 +1,8 @@
 """Models stated by three methods, and subclasses of the paper's."""
 
 import runpy
+import subprocess
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -351,6 +353,7 @@ STAY = {Tank(0.5, "wet"): 1}
         ({"start_distribution": lambda _: {Tank(0.5, "wet"): 0.5}}, "sum to 0.5"),
         ({"same_every_period": True}, "periods 1 and 2 differ"),
         ({"left_to_chance": ("pumps",)}, "did you mean 'pumping'"),
+        ({"__annotations__": {"same_every_period": bool}}, "with no annotation"),
         ({"__annotations__": {"periods": int}, "periods": 3}, "rename the parameter"),
     ],
 )
@@ -367,3 +370,49 @@ def test_keys_are_checked_as_for_any_model():
         Reservoir(constraints={"c": {"measure": "visits", "where": {"season": ["wett"]}, "max": 1}})
     with pytest.raises(mdp_lp.InputError, match="left to chance"):
         TwoStages(horizon=2, constraints={"c": {"measure": "cost", "max": 1, "confidence": 1}})
+
+
+def test_a_script_s_class_with_a_cached_property_goes_to_a_sweep_s_workers(tmp_path):
+    script = (MODELS / "two_products.py").read_text(encoding="utf-8").split("if __name__")[0]
+    script += """
+model = TwoProducts(horizon=1, capacity=(0, 0))
+print(*mdp_lp.sweep(model, {"buying_chance": [0.1, 0.2]}, jobs=2)["objective"])
+"""
+    (tmp_path / "script.py").write_text(script, encoding="utf-8")
+    printed = subprocess.run(
+        [sys.executable, tmp_path / "script.py"], capture_output=True, text=True
+    )
+    assert list(map(float, printed.stdout.split())) == approx([6 * 13 * 0.1, 6 * 13 * 0.2])
+
+
+def test_a_swept_parameter_may_have_a_measure_s_name():
+    class Priced(Reservoir):
+        pumping: float = 1.0
+
+    table = mdp_lp.sweep(Priced(), {"pumping": [1, 2]}, jobs=1)
+    assert table["pumping"].tolist() == [1, 2]
+    assert table["total.pumping"][0] == approx(mdp_lp.solve(Reservoir()).totals["pumping"])
+
+
+def test_a_term_left_out_of_the_cost_gets_a_notice():
+    class Energy(mdp_lp.ProductionModel):
+        def period(self, t, state, action):
+            amounts, chances = super().period(t, state, action)
+            return amounts | {"energy_cost": 2 * action.produce}, chances
+
+    with pytest.warns(mdp_lp.Notice, match='Only "cost" is minimised'):
+        assert mdp_lp.solve(Energy.from_model(baseline())).notices
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"), [("holding_costs", "holding_cost"), ("terminal_cost", "terminal_value")]
+)
+def test_a_misnamed_equation_gets_a_notice(name, meant):
+    with pytest.warns(mdp_lp.Notice, match=f"did you mean {meant}"):
+        type("Slip", (mdp_lp.ProductionModel,), {"__module__": __name__, name: lambda *_: 1})
+
+
+def test_a_grid_s_missing_states_keep_their_columns(capsys):
+    mdp_lp.show(mdp_lp.solve(Reservoir(horizon=1)))
+    empty = next(line.split() for line in capsys.readouterr().out.splitlines() if "-  " in line)
+    assert (empty[0], empty[2], empty[4]) == ("0", "-", "-")

@@ -162,4 +162,7 @@ def _table(scenarios: list[Row], rows: list[Row]) -> pd.DataFrame:
     found[["change", "message"]] = (
         found[["change", "message"]].astype(object).fillna("").astype(str)
     )
-    return pd.concat([pd.DataFrame(given), found], axis=1)
+    # A parameter of a user's own kind can have the name of any other column.
+    found = found.rename(columns={key: f"total.{key}" for key in scenarios[0] if key in middle})
+    keys = pd.DataFrame(given).rename(columns=lambda key: f"key.{key}" if key in found else key)
+    return pd.concat([keys, found], axis=1)

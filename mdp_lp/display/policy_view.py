@@ -117,7 +117,7 @@ def _grid_parts(kind: Kind, mdp: Mdp, grid: StateGrid, views: list[_View]) -> Pa
         for field, chosen in mdp.action_columns(np.maximum(actions, 0)).items():
             cells = np.where(actions == NO_ACTION, "-", _texts(chosen))
             cells[randomising] += "*"
-            shown = grid.arranged(cells, "")[np.ix_(rows, columns)].T
+            shown = grid.arranged(cells, "-")[np.ix_(rows, columns)].T
             needed = sum(1 + max(map(len, [h, *c])) for h, c in zip(headings, shown, strict=True))
             if (width := width + needed + 3) > _WIDTH:  # this field goes below the others
                 tables.append(dict(side))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import difflib
 import inspect
 import random
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from contextvars import ContextVar
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from mdp_lp.errors import Fault, InputError
+from mdp_lp.errors import Fault, InputError, Notice
 from mdp_lp.model.base import Member, Model
 from mdp_lp.model.changes import split_key
 from mdp_lp.model.constraint import Vocabulary
@@ -21,6 +24,10 @@ if TYPE_CHECKING:
     from mdp_lp.mdp.base import Mdp, Needs
 
 _THREE_METHODS = ("states", "actions", "period")
+_MISNAMED = dict.fromkeys(("terminal", "terminal_cost", "terminal_reward"), "terminal_value")
+_MISNAMED |= dict.fromkeys(("start", "start_state", "initial_distribution"), "start_distribution")
+_SETTING = "this is a setting and not a parameter: write it with no annotation"
+_TAKEN = "every model has a method or property of this name: rename the parameter"
 # Listing is slow, so a copy that differs only in its constraints takes its original's table.
 _ORIGINAL: ContextVar[EquationModel | None] = ContextVar("original", default=None)
 
@@ -67,6 +74,10 @@ class EquationModel(Model):
         """Whether `period` gives a reward rather than a cost."""
         state, action = next((s, a) for s in self.states() for a in self.actions(1, s))
         return "reward" in self.period(1, state, action)[0]
+
+    @property
+    def notices(self) -> list[str]:
+        return list(self._table.notices) if "_table" in vars(self) else []
 
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         alike = "_table" in vars(self) and all(
@@ -157,20 +168,40 @@ class EquationModel(Model):
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
         super().__pydantic_init_subclass__(**options)
-        if taken := [name for name in cls.model_fields if hasattr(EquationModel, name)]:
-            remedy = "every model has a method or property of this name: rename the parameter"
-            raise InputError([Fault(f"{cls.__name__}.{name}", remedy) for name in taken])
+        if faults := [
+            Fault(
+                f"{cls.__name__}.{name}",
+                _SETTING if name in EquationModel.__class_vars__ else _TAKEN,
+            )
+            for name in cls.model_fields
+            if hasattr(EquationModel, name)
+        ]:
+            raise InputError(faults)
+        built_in = cls._built_in()
+        equations = _equation_names(built_in)
+        for name, member in vars(cls).items() if cls is not built_in else ():
+            if isinstance(member, cached_property) and hasattr(member, "lock"):
+                member.lock = nullcontext()  # Python 3.11's lock cannot go to a sweep's workers
+            if inspect.isfunction(member) and not any(hasattr(b, name) for b in cls.__bases__):
+                close = difflib.get_close_matches(name, equations, 1, 0.9)
+                meant = close[0] if close else _MISNAMED.get(name)
+                if meant and meant not in vars(cls):
+                    notice = f"no solver calls {cls.__name__}.{name}: did you mean {meant}?"
+                    warnings.warn(notice, Notice, stacklevel=3)
+
+
+def _equation_names(model_class: type) -> list[str]:
+    return [
+        name
+        for name, _ in inspect.getmembers_static(model_class, inspect.isfunction)
+        if not name.startswith("_") and not hasattr(Model, name)
+    ]
 
 
 @cache
 def _arrays_apply(model_class: type[EquationModel]) -> bool:
     """A kind's arrays state its own equations, so a subclass that replaces one is listed."""
     kind = next(base for base in model_class.__mro__ if "_arrays" in vars(base))
-    equations = [
-        name
-        for name, _ in inspect.getmembers_static(kind, inspect.isfunction)
-        if not name.startswith("_") and not hasattr(Model, name)
-    ]
     return kind is not EquationModel and all(
-        getattr(model_class, name, None) is getattr(kind, name) for name in equations
+        getattr(model_class, name, None) is getattr(kind, name) for name in _equation_names(kind)
     )

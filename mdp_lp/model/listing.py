@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+import warnings
 from array import array
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ from scipy import sparse
 
 from mdp_lp import limits
 from mdp_lp.arrays import Floats
-from mdp_lp.errors import Fault, InputError, TooLargeError, suggest
+from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, suggest
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.labels import check_field_names, columns_of
 from mdp_lp.model.sparse_table import PeriodTable, SparseTable
@@ -56,6 +57,10 @@ class _Lister:
         check_field_names(states, actions)
         distinct = list(dict.fromkeys(tables))
         measures = self._measures(distinct)
+        cost_parts = _cost_parts(measures, distinct)
+        notices = self._overcounted(tables) if REMAINING_COST in cost_parts else []
+        for notice in notices:
+            warnings.warn(notice, Notice, stacklevel=2)
         return SparseTable(
             states,
             actions,
@@ -63,8 +68,9 @@ class _Lister:
             self._start(tables[0]),
             self._terminal(),
             measures,
-            _cost_parts(measures, distinct),
+            cost_parts,
             {key: names for key, names in model._names.items() if key in states | actions},
+            notices,
         )
 
     def _call(self, method: str, read: Callable[[Any], Any], *arguments: Any) -> Any:
@@ -208,6 +214,18 @@ class _Lister:
             for name in names.keys() - table.expected.keys():
                 table.expected[name] = np.zeros(len(table.state))
         return tuple(names)
+
+    def _overcounted(self, tables: list[PeriodTable]) -> list[str]:
+        """Parts that exceed the cost are most often a term that was never added to it."""
+        for t, table in enumerate(tables, 1):
+            for row in np.flatnonzero(table.expected[REMAINING_COST] < 0)[:1]:
+                pair = self._states[table.state[row]], self._actions[table.action[row]]
+                remedy = (
+                    'the measures named …_cost sum to more than "cost". Only "cost" is minimised, '
+                    "so add to it whatever should count"
+                )
+                return [str(self._error("period", (t, *pair), remedy))]
+        return []
 
     def _start(self, first: PeriodTable) -> Floats:
         numbers, chances = self._call(

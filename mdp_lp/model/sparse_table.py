@@ -39,6 +39,7 @@ class SparseTable:
     measures: tuple[str, ...]
     cost_parts: tuple[str, ...] = ()
     names: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    notices: Sequence[str] = ()
     serial: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property

@@ -145,7 +145,7 @@ class ProductionKeys(EquationModel):
             "start.machine": isinstance(start.machine, tuple) and [start.machine],
             "start.probabilities": start.probabilities and [np.ravel(start.probabilities)],
         } | {f"maintenance.{name}.effect": a.effect for name, a in self.maintenance.items()}
-        return [
+        return super().notices + [
             n for key, given in rows.items() if given for n in fields.rounding_notice(key, given)
         ]
 

@@ -34,7 +34,7 @@ class TableKeys(EquationModel):
 
     @property
     def notices(self) -> list[str]:
-        notices = list(self.transitions.notices)
+        notices = [*super().notices, *self.transitions.notices]
         if self.start:
             notices += fields.rounding_notice("start", [self.start.values()])
         if late := [p for p in self.transitions.periods if p > (self.periods or 0)]:
