@@ -267,3 +267,11 @@ def test_constraints_on_awkward_measures_raise_no_alarm(keys):
 def test_a_budget_that_nothing_adds_to_raises_no_alarm():
     free = {"maintenance.repair.cost": 0, "maintenance.replace.cost": 0}
     assert "textbook LP" in mdp_lp.verify(mdp_lp.load(BUDGET, free)).compared
+
+
+def test_saved_tables_may_be_retyped_and_annotated(cli, tmp_path):
+    cli("solve", MODELS / "fleet.toml", "--out", "out")
+    for path in (tmp_path / "out").glob("*.csv"):
+        table = pd.read_csv(path).assign(remarks="checked").rename(columns=str.upper)
+        table.to_csv(path, index=False, sep=";", decimal=",")
+    cli("verify", MODELS / "fleet.toml", "out")

@@ -67,7 +67,9 @@ def read_results(path: Path, problem: Problem) -> Claim:
     )
     solution = Solution(result, str(summary.get("method")), summary.get("seconds") or 0.0)
     copies = [records, summary["constraints"]] if "constraints" in summary else [records]
-    machines = [_records(table("machines"), [MACHINE_NAME])] if problem.is_fleet else []
+    shares = [f"{name}_{part}" for name in problem.model.constraints for part in ("each", "share")]
+    headings = [MACHINE_NAME, "count", "objective", *shares]
+    machines = [_records(table("machines"), headings)] if problem.is_fleet else []
     machines += [summary["machines"]] if "machines" in summary else []
     return Claim(solution, summary, copies, machines, figures.__getitem__)
 
@@ -126,12 +128,12 @@ def _check_summary(summary: Any, path: Path) -> None:
 def _records(path: Path, headings: Collection[str]) -> list[dict[str, Any]]:
     sheet = read_sheet(path, headings)
     columns: dict[str, Any] = {}
-    for name, heading in sheet.headings.items() if len(sheet) else ():
+    for name in (name for name in headings if name in sheet):
         if name in _LABELS:
             columns[name] = sheet.labels(name, required=False)
         else:
             numbers = sheet.numbers(name, required=False).tolist()
-            columns[heading] = [None if np.isnan(number) else number for number in numbers]
+            columns[name] = [None if np.isnan(number) else number for number in numbers]
     sheet.check()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
