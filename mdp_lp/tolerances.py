@@ -34,7 +34,7 @@ NEGLIGIBLE_OCCUPANCY = 1e-17
 
 # An action replaces the present one only if it is better by more than a tie.
 IMPROVEMENT = 2 * TIE
-# Two states have one gain if theirs differ by less than this share of all the gains' range.
+# Two actions lead to one gain if theirs are this near: a long-run mean comes from a linear solve.
 SAME_GAIN = 1e-9
 # An iterative solve of a policy's equations is kept only if it is as good as a direct one.
 RESIDUAL = 1e-14

@@ -10,6 +10,7 @@ from support import (
     ROOT,
     baseline,
     benchmark,
+    frame,
     random_frame,
     random_production,
 )
@@ -275,3 +276,20 @@ def test_saved_tables_may_be_retyped_and_annotated(cli, tmp_path):
         table = pd.read_csv(path).assign(remarks="checked").rename(columns=str.upper)
         table.to_csv(path, index=False, sep=";", decimal=",")
     cli("verify", MODELS / "fleet.toml", "out")
+
+
+@pytest.mark.parametrize("method", ["lp", "dp"])
+def test_a_ruinous_state_elsewhere_does_not_merge_two_gains(method, monkeypatch):
+    table = frame(
+        ("start", "cheap now", "A", 1, 0),
+        ("start", "invest", "B", 1, 10),
+        ("start", "scrap", "dead", 1, 0),
+        ("A", "run", "A", 1, 5.5),
+        ("B", "run", "B", 1, 5),
+        ("dead", "stay", "dead", 1, 1e9),
+    )
+    model = mdp_lp.from_frame(table, horizon="infinite", start={"start": 1})
+    solution = mdp_lp.solve(model, method)
+    assert (solution.objective, failures(solution)) == (5, {})
+    monkeypatch.setattr("mdp_lp.dp.policy_iteration.gain_noise", lambda *_: 1.0)
+    assert "Bellman's equation" in failures(mdp_lp.solve(model, "dp"))

@@ -17,6 +17,7 @@ from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
 from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.dp.induction import Optimum, optima
+from mdp_lp.dp.policy_iteration import gain_noise
 from mdp_lp.errors import Fault, InfeasibleError, InputError
 from mdp_lp.files.policy_table import read_rules, read_state_table
 from mdp_lp.kinds.properties import regret_allowed
@@ -29,7 +30,7 @@ from mdp_lp.results.result import Result
 from mdp_lp.results.solution import result_of
 from mdp_lp.results.tables import carried_multipliers
 from mdp_lp.spreadsheet.sheet import Source
-from mdp_lp.tolerances import EXCESS, ROUNDING, SAME_GAIN
+from mdp_lp.tolerances import EXCESS, ROUNDING
 
 _MOST_CELLS = 1_000
 _ALMOST_SURE = 1 - 2**-53
@@ -177,7 +178,7 @@ def _mistakes(
         regret = pairs.action_values(mdp.values_after(values, t), prices.at(t)) - least
         if np.ptp(gain):  # a step towards a worse gain costs that much in every period after it
             drift = pairs.expect(gain) - gain[state]
-            regret = np.where(drift > SAME_GAIN * np.ptp(gain), drift, regret)
+            regret = np.where(drift > gain_noise(pairs, gain), drift, regret)
         wrong = given[t, state] & (regret > regret_allowed(least))
         # A step towards breaking a sure cap has no regret to give, and shows under `feasible`.
         wrong &= best.actions[t, state] != NO_ACTION

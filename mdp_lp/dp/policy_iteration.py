@@ -27,8 +27,8 @@ def policy_iteration(mdp: Mdp, weights: Weights, control: Control) -> tuple[Ints
         control.check()
         pairs = mdp.pairs(0, states, actions)
         gain, values = Chain(pairs, np.ones(len(states))).values(costs := pairs.priced(weights))
-        scale = float(np.abs(gain).max())
-        if np.ptp(gain) <= ROUNDING * scale:
+        scale = np.abs(gain)
+        if np.ptp(gain) <= ROUNDING * scale.max():
             gain = np.full(len(gain), gain[0])
             best, proposed = mdp.backup(0, values, weights)
             worse_gain = np.zeros(len(states), bool)
@@ -37,7 +37,7 @@ def policy_iteration(mdp: Mdp, weights: Weights, control: Control) -> tuple[Ints
             kept = gain_keeping(every, gain, every.action_values(values, weights))
             best, proposed = every.greedy(kept, scale)
             least_gain = every.groups.minimum(every.expect(gain))
-            worse_gain = pairs.expect(gain) > least_gain + SAME_GAIN * np.ptp(gain)
+            worse_gain = pairs.expect(gain) > least_gain + gain_noise(pairs, gain)
         current = costs + mdp.discount * pairs.expect(values)
         worse_value = current - best > IMPROVEMENT * (np.abs(best) + np.abs(costs) + scale)
         change = worse_gain if worse_gain.any() else worse_value
@@ -49,10 +49,17 @@ def policy_iteration(mdp: Mdp, weights: Weights, control: Control) -> tuple[Ints
     raise SolverError(f"policy iteration did not settle in {_MOST_ITERATIONS:,} steps")
 
 
+def gain_noise(pairs: StateActions, gain: Floats) -> Floats:
+    """Return how far each pair's expected gain may be from another's, and still be the same."""
+    size = np.abs(gain)
+    # Gains of both signs can cancel to the rounding of the largest, and no more is allowed for it.
+    return SAME_GAIN * pairs.expect(size) + np.spacing(size.max())
+
+
 def gain_keeping(pairs: StateActions, gain: Floats, action_values: Floats) -> Floats:
     """Return the action values, made infinite for the actions that lead to a worse gain."""
     if np.ptp(gain) == 0:
         return action_values
     expected = pairs.expect(gain)
     least = np.repeat(pairs.groups.minimum(expected), pairs.groups.sizes)
-    return np.where(expected > least + SAME_GAIN * np.ptp(gain), np.inf, action_values)
+    return np.where(expected > least + gain_noise(pairs, gain), np.inf, action_values)

@@ -66,7 +66,7 @@ def flow_prices(
     values = np.zeros((mdp.stages, mdp.state_count))
     values.flat[matrices.nodes] = duals
     tight = costs + mdp.discount * (matrices.arriving.T @ duals)
-    scale = 0.0 if gain is None else float(np.abs(gain).max())
+    scale = 0.0 if gain is None else np.abs(gain)
     stages = zip(matrices.stages, matrices.by_stage(tight), strict=True)
     actions = np.array(
         [pairs.greedy(values_now, scale)[1] for pairs, values_now in stages], mdp.action_dtype

@@ -133,7 +133,7 @@ class StateActions(ABC):
         values += self.priced(weights)
         return values
 
-    def greedy(self, action_values: Floats, scale: float = 0.0) -> tuple[Floats, Ints]:
+    def greedy(self, action_values: Floats, scale: Floats | float = 0.0) -> tuple[Floats, Ints]:
         """Return the least of each state's action values, and the least action tied with it."""
         best, position = self.groups.least(action_values, scale)
         count, state = self.mdp.state_count, self.groups.labels

@@ -131,15 +131,16 @@ class Bounding:
         size = sum(map(np.abs, terms)) + machine.residual_share * worked.expect(np.abs(later))
         if np.ptp(gain):
             drift = worked.expect(gain) - gain[state]
+            gain_size = worked.expect(np.abs(gain)) + 1e-6 * np.abs(gain).max()
             better = np.minimum(drift, 0)
             yield compare(
                 _BELLMAN,
                 better,
                 0 * drift,
-                sizes(gain[state], float(np.ptp(gain))),
+                gain_size,
                 lambda n: machine.place(t, *pairs[n]),
             )
-            action_values = np.where(drift > SAME_GAIN * np.ptp(gain), np.inf, action_values)
+            action_values = np.where(drift > SAME_GAIN * gain_size, np.inf, action_values)
         least, best = groups.least(np.nan_to_num(action_values, nan=np.inf, posinf=np.inf))
         claimed = values[t, groups.labels] + gain[groups.labels]
         yield compare(

@@ -48,4 +48,4 @@ def sizes(figures: Any, floor: float = 0.0) -> Any:
     if not len(finite):
         return size
     # The last term allows only for rounding: 1e-15 of the largest.
-    return size + floor + 0.01 * np.median(finite) + 1e-7 * finite.max()
+    return size + floor + 1e-4 * np.median(finite) + 1e-7 * finite.max()

@@ -111,7 +111,7 @@ class Following:
         claimed = np.nan_to_num(figures.values[t, rule.state] + gain, nan=np.inf, posinf=np.inf)
         yield compare(_VALUES, claimed, by_state(value), by_state(size), place)
         if figures.gain is not None:
-            gain_size = sizes(gain, 1e-4 * float(np.abs(cost).mean()))
+            gain_size = sizes(gain, 1e-4 * float(np.median(np.abs(cost))))
             yield compare(_VALUES, gain, by_state(step.expect(figures.gain)), gain_size, place)
         if optimal is not None:
             value, size = one_step(optimal.values)
