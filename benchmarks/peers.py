@@ -14,8 +14,8 @@ from mdp_lp.mdp.problem import Problem
 Solve = Callable[[], float]
 
 
-def _pairs(model: Any, every_k: bool = False) -> tuple[Any, Any]:
-    mdp = Problem(model.with_changes({"horizon": 1}), every_action=every_k).blocks[0].mdp
+def _pairs(model: Any, every_action: bool = False) -> tuple[Any, Any]:
+    mdp = Problem(model.with_changes({"horizon": 1}), every_action=every_action).blocks[0].mdp
     return mdp, mdp.all_pairs(0)
 
 

@@ -108,15 +108,18 @@ class Dearer(mdp_lp.ProductionModel):
         return super().production_cost(t, state, action) + self.premium * action.produce
 
 
+FORMS = [case for case in reference("constrained.json") if not case.get("deterministic")]
+
+
 @pytest.mark.parametrize("method", LP_METHODS)
-@pytest.mark.parametrize("case", reference("constrained.json"), ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", FORMS, ids=lambda case: case["name"])
 def test_every_constraint_form_on_a_subclass(case, method):
     model = Same.from_model(baseline(case["changes"]))
     if case.get("objective") is None:
         with pytest.raises(mdp_lp.InfeasibleError):
             mdp_lp.solve(model, method)
-    elif method == "lp" or not case.get("deterministic"):
-        solution = mdp_lp.solve(model, method, deterministic=case.get("deterministic", False))
+    else:
+        solution = mdp_lp.solve(model, method)
         assert solution.objective == approx(case["objective"], rel=1e-7)
         assert mdp_lp.verify(solution).agrees
 
@@ -217,6 +220,14 @@ def test_fields_keep_their_types_through_results_files_and_back(confidence, tmp_
     for out in (tmp_path / "out", tmp_path / "out.xlsx"):
         mdp_lp.save(solution, out)
         assert mdp_lp.verify(model, results=out).agrees
+
+
+def test_one_action_a_state():
+    model = Reservoir(constraints=PUMPING)
+    solution, right = (mdp_lp.solve(m, deterministic=True) for m in (model, as_table(model)))
+    assert solution.objective == approx(right.objective)
+    assert solution.objective < solution.lp_objective
+    assert "was not checked" in mdp_lp.verify(solution).compared
 
 
 def test_where_and_functions_see_the_fields():

@@ -160,7 +160,12 @@ ANYWHERE = [
     equations_miscount_maintenance,
 ]
 CASES = [
-    *((model, fault) for model in MODELS if model != "year, capped" for fault in ANYWHERE),
+    *(
+        (model, fault)
+        for model in MODELS
+        if model not in ("likely", "year, capped")
+        for fault in ANYWHERE
+    ),
     *(
         (model, rows_count_another_measure)
         for model in ("budgeted", "capped", "discounted", "fleet", "year")

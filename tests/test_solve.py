@@ -20,6 +20,7 @@ from support import (
 )
 
 import mdp_lp
+from benchmarks import peers
 from mdp_lp.control import Control
 from mdp_lp.textbook.equations import Action
 from mdp_lp.textbook.induction import backward_induction
@@ -238,3 +239,8 @@ def test_a_machine_that_cannot_produce_loses_all_demand(changes, method):
     assert solution.objective == approx(4 * 6 * 6)
     assert solution.totals["outgoing_defect_rate"] is None
     assert np.isfinite(solution.values["dual"]).all()
+
+
+def test_the_benchmark_s_peers_solve_the_same_models():
+    assert peers.textbook(mdp_lp.load(BUDGET))() == approx(85.491431511)
+    assert peers.quantecon(baseline())() == approx(85.200223517)
