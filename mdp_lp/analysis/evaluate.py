@@ -15,7 +15,7 @@ import pandas as pd
 
 from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
-from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.dp.evaluation import evaluate_policy, reached_states
 from mdp_lp.dp.induction import Optimum, optima
 from mdp_lp.dp.policy_iteration import gain_noise
 from mdp_lp.errors import Fault, InfeasibleError, InputError
@@ -151,19 +151,16 @@ def constraint_use(result: Result) -> pd.DataFrame:
 def _unanswered(result: Result, number: int, given: Flags) -> Iterator[Fault]:
     block = result.problem.blocks[number]
     mdp, policy = block.mdp, result.policies[number]
-    reached = mdp.start > 0
-    for t in range(mdp.stages):
-        pairs = mdp.pairs(t, *policy.rule(t)[:2])
-        after = pairs.advance(1.0 * reached[pairs.state]) > 0
-        while mdp.stationary and (after & ~reached).any():
-            reached |= after
-            after = pairs.advance(1.0 * (reached & given[t])[pairs.state]) > 0
-        if len(missing := np.flatnonzero(reached & ~given[t])):
-            name = f"{block.members[0].name}: " * result.problem.is_fleet
-            remedy = "the policy reaches this state, but has no row for it"
-            yield from (Fault(name + mdp.describe_state(t, s), remedy) for s in missing[:50])
-            return
-        reached = after
+    missing = reached_states(mdp, policy) & ~given
+    if mdp.stationary:  # name only those that the given rows lead to, and not what follows them
+        pairs = mdp.pairs(0, *policy.rule(0)[:2])
+        known = (reached_states(mdp, policy) & given)[0]
+        missing &= (mdp.start > 0) | (pairs.advance(1.0 * known[pairs.state]) > 0)
+    name = f"{block.members[0].name}: " * result.problem.is_fleet
+    remedy = "the policy reaches this state, but has no row for it"
+    for t in np.flatnonzero(missing.any(axis=1))[:1]:
+        for state in np.flatnonzero(missing[t])[:50]:
+            yield Fault(name + mdp.describe_state(int(t), state), remedy)
 
 
 def _mistakes(

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
-from mdp_lp.arrays import Floats, summed_by
+from mdp_lp.arrays import Flags, Floats, summed_by
 from mdp_lp.dp.chain import Chain
 from mdp_lp.mdp.base import COST, Mdp, Quantity, StateActions
 from mdp_lp.mdp.policy import DecisionRule, Policy
@@ -46,6 +47,21 @@ def evaluate_policy(mdp: Mdp, policy: Policy, visited_only: bool = False) -> Ite
         yield Stage(pairs, probability, occupancy)
         if t + 1 < mdp.stages:
             mass = pairs.advance(occupancy)
+
+
+def reached_states(mdp: Mdp, policy: Policy) -> Flags:
+    """Tell which [t, state] the policy can come to, however rarely or briefly."""
+    reached = np.zeros((mdp.stages, mdp.state_count), bool)
+    reached[0] = mdp.start > 0
+    if mdp.stationary:
+        state, action, probability = policy.rule(0)
+        graph = Chain(mdp.pairs(0, state, action), probability).matrix
+        first = np.flatnonzero(reached[0])
+        reached[0] = np.isfinite(csgraph.dijkstra(graph, indices=first, min_only=True))
+    for t in range(mdp.stages - 1):
+        state, action, _ = policy.rule(t)
+        reached[t + 1] = mdp.pairs(t, state, action).advance(1.0 * reached[t, state]) > 0
+    return reached
 
 
 def totals(mdp: Mdp, policy: Policy, quantities: Sequence[Quantity]) -> Totals:
