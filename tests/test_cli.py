@@ -31,8 +31,8 @@ def test_the_main_job(cli):
     for said in (
         "expected cost 85.4914315",
         "Periods 1-2",
-        "none repair replace",
-        "repair* replace",
+        "none repair (replace)",
+        "repair* (replace)",
         "repair 4 0 73.9%",
         "lower the expected cost by 1.83667",
     ):

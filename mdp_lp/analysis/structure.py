@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.errors import InputError
 from mdp_lp.kinds import kind_of
 from mdp_lp.methods import solution_of
@@ -22,7 +23,10 @@ _COLUMNS = ("property", "claim", "verdict", "detail")
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`properties` has each `verdict` and first failing cell, and `rules` the policy in words."""
+    """`properties` has each `verdict` and first failing cell, and `rules` the policy in words.
+
+    A rule is `reached` if the policy comes to any of its states in any of its periods.
+    """
 
     properties: pd.DataFrame
     rules: pd.DataFrame
@@ -57,10 +61,14 @@ def structure(subject: Model | Solution) -> Structure:
         ):
             row = {"property": name, "claim": claim, "verdict": verdict, "detail": detail}
             properties.append(machine | row | dict.fromkeys(["period", *fields]) | cell | row)
-        for periods in policy.equal_periods() if mdp is mdp.uncapped else ():
+        if mdp is not mdp.uncapped:
+            continue
+        reached = reached_states(mdp, policy)
+        for periods in policy.equal_periods():
             when = {} if mdp.stationary else {"periods": spans(periods)}
-            rules = kind.rules(mdp, policy.actions[periods[0] - 1])
-            sentences += [machine | when | {"rule": rule} for rule in rules]
+            stages = np.array(periods) - 1
+            rules = kind.rules(mdp, policy.actions[stages[0]], reached[stages].any(axis=0))
+            sentences += [machine | when | {"rule": r.text, "reached": r.reached} for r in rules]
     table = pd.DataFrame(properties, columns=None if properties else _COLUMNS)
     types = {key: kind for key, kind in types.items() if key in table and key not in _COLUMNS}
     return Structure(table.astype(types), pd.DataFrame(sentences))

@@ -12,6 +12,7 @@ from mdp_lp.analysis.structure import Structure
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, table
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.fitting.fit import Fit
+from mdp_lp.kinds.base import Rule
 from mdp_lp.paper.reproduce import Reproduction
 from mdp_lp.verification.verify import Verification
 from mdp_lp.wording import counted, percent, spelt, words
@@ -162,7 +163,7 @@ def structure_parts(result: Structure) -> Parts:
     if result.rules.empty:
         return
     yield Heading("The policy in words")
-    keys = [key for key in result.rules if key != "rule"]
+    keys = [key for key in result.rules if key not in ("rule", "reached")]
     groups = list(result.rules.groupby(keys, sort=False)) if keys else [((), result.rules)]
     for labels, rules in groups[:6]:
         title = ", ".join(
@@ -170,7 +171,7 @@ def structure_parts(result: Structure) -> Parts:
             for k, x in zip(keys, labels, strict=True)
         )
         yield Paragraph(f"In {title or 'every period'}:")
-        yield from rule_parts(rules["rule"].tolist())
+        yield from rule_parts([*map(Rule, rules["rule"], rules["reached"])])
     if len(groups) > 6 or len(rows) < len(result.properties):
         yield Paragraph(f"There are more: {_JSON}.", "note")
 

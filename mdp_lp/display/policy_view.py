@@ -7,21 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Ints
+from mdp_lp.arrays import Flags, Ints
 from mdp_lp.display.document import Bullets, Paragraph, Parts, Table, table
 from mdp_lp.display.grid import StateGrid, spread
-from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.kinds import Kind, kind_of
+from mdp_lp.kinds.base import Rule
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block
 from mdp_lp.wording import counted, percent, spelt, words
 
 WHOLE = "the saved results (--out, or save) have it all"
+NOT_REACHED = "(not reached)"
 _RANDOMISES = "* This state randomises, as listed below; its likeliest action is shown."
 _GOES_ON = f"The policy goes on with other rules: {WHOLE}."
 _MOST_GRIDS = 8
 _MOST_RULES = 12
+_MOST_LISTED = 30
 _MOST_ROWS, _MOST_COLUMNS, _MOST_ROWS_IN_ALL, _WIDTH = 48, 16, 170, 100
 
 
@@ -31,12 +34,23 @@ class _View(NamedTuple):
     title: str
     actions: Ints
     randomising: Ints
+    reached: Flags  # in any of the periods, or at any of the amounts, that the view stands for
+
+
+class _Faded(str):
+    """Text about states that are not reached, which a page shows in grey."""
+
+    faded = True
+
+    def __str__(self) -> str:
+        return self  # so that it is still faded after `spelt`
 
 
 def policy_parts(block: Block, policy: Policy) -> Parts:
     mdp, kind, grid = block.mdp, kind_of(block.model), StateGrid.of(block.mdp)
+    reached = reached_states(mdp, policy)
     if grid is None:
-        yield from _list_parts(mdp, policy)
+        yield from _list_parts(mdp, policy, reached)
         return
     in_words = kind.prefers_rules(*grid.shape)
     most = 1 if in_words else min(_MOST_GRIDS, _MOST_ROWS_IN_ALL // min(grid.shape[0], _MOST_ROWS))
@@ -44,30 +58,35 @@ def policy_parts(block: Block, policy: Policy) -> Parts:
         yield Paragraph(
             "The action also depends on how much of each cap has been used so far.", "note"
         )
-        views = _views_by_amount(mdp, policy, most + 1)
+        views = _views_by_amount(mdp, policy, reached, most + 1)
     else:
         views = [
             _View(
                 "Every period" if mdp.stationary else counted("Period", periods),
                 policy.actions[periods[0] - 1],
                 policy.randomising(periods[0] - 1),
+                reached[np.array(periods) - 1].any(axis=0),
             )
-            for periods in policy.equal_periods()
+            for periods in policy.equal_periods()[: most + 1]
         ]
     if in_words:
         yield Paragraph(f"{views[0].title}:")
-        yield from rule_parts(kind.rules(mdp.uncapped, views[0].actions))
+        yield from rule_parts(kind.rules(mdp.uncapped, views[0].actions, views[0].reached))
     else:
         yield from _grid_parts(kind, mdp.uncapped, grid, views[:most])
     if len(views) > most:
         yield Paragraph(_GOES_ON, "note")
 
 
-def rule_parts(sentences: list[str]) -> Parts:
-    more = len(sentences) - _MOST_RULES
-    yield Bullets(
-        sentences if more <= 1 else [*sentences[:_MOST_RULES], f"… and {more} more rules"]
-    )
+def rule_parts(rules: list[Rule]) -> Parts:
+    if (more := len(rules) - _MOST_RULES) > 1:
+        order = sorted(range(len(rules)), key=lambda n: not rules[n].reached)
+        kept = sorted(order[:_MOST_RULES])
+        rest = Rule(f"… and {more} more rules", rules[order[_MOST_RULES]].reached)
+        # The last rule may be an "otherwise", which must also follow those left out.
+        last = [rules[kept.pop()]] if kept[-1] == len(rules) - 1 else []
+        rules = [*(rules[n] for n in kept), rest, *last]
+    yield Bullets([text if reached else _Faded(f"{text} {NOT_REACHED}") for text, reached in rules])
 
 
 def randomised_parts(rows: pd.DataFrame) -> Parts:
@@ -76,14 +95,13 @@ def randomised_parts(rows: pd.DataFrame) -> Parts:
     yield from table(shown.assign(chance=shown["chance"].map(percent)), most=16, rest=WHOLE)
 
 
-def _views_by_amount(mdp: Mdp, policy: Policy, most: int) -> list[_View]:
+def _views_by_amount(mdp: Mdp, policy: Policy, reached: Flags, most: int) -> list[_View]:
     """Return a view for each period and set of amounts used that the policy reaches."""
     views = []
-    for pairs, _, occupancy in evaluate_policy(mdp, policy):
-        actions = policy.actions[pairs.t]
-        randomising, mixed_level = mdp.split(policy.randomising(pairs.t))
+    for t, actions in enumerate(policy.actions):
+        randomising, mixed_level = mdp.split(policy.randomising(t))
         alike: dict[tuple[bytes, int], list[int]] = {}
-        for level in np.unique(mdp.split(pairs.state[occupancy > 0])[1]).tolist():
+        for level in np.unique(mdp.split(np.flatnonzero(reached[t]))[1]).tolist():
             key = actions[mdp.at_level(level)].tobytes(), level if level in mixed_level else -1
             alike.setdefault(key, []).append(level)
         for levels in alike.values():
@@ -92,9 +110,10 @@ def _views_by_amount(mdp: Mdp, policy: Policy, most: int) -> list[_View]:
                 " and ".join("over" if np.isinf(amount) else spelt(amount) for amount in together)
                 for together in zip(*used.values(), strict=True)
             )
-            title = f"Period {pairs.t + 1}, {' and '.join(used)} used: {amounts}"
+            title = f"Period {t + 1}, {' and '.join(used)} used: {amounts}"
             here = randomising[mixed_level == levels[0]]
-            views.append(_View(title, actions[mdp.at_level(levels[0])], here))
+            met = np.any([reached[t, mdp.at_level(level)] for level in levels], axis=0)
+            views.append(_View(title, actions[mdp.at_level(levels[0])], here, met))
         if len(views) >= most:
             break
     return views
@@ -109,42 +128,68 @@ def _grid_parts(kind: Kind, mdp: Mdp, grid: StateGrid, views: list[_View]) -> Pa
             f"{grid.shape[1]:,} columns, evenly spaced: {WHOLE}.",
             "note",
         )
+    part = np.ix_(rows, columns)
+    marks = [grid.arranged(~v.reached & (v.actions != NO_ACTION), False)[part] for v in views]
+    if np.any(marks):
+        yield _parentheses_note(mdp)
     side = {(kind.field_name(key), ""): _texts(labels[rows]) for key, labels in grid.rows.items()}
     headings = _texts(grid.columns[columns])
-    for title, actions, randomising in views:
+    for (title, actions, randomising, _), unreached in zip(views, marks, strict=True):
         tables: list[dict[tuple[str, str], Any]] = []
         width = _WIDTH
         for field, chosen in mdp.action_columns(np.maximum(actions, 0)).items():
             cells = np.where(actions == NO_ACTION, "-", _texts(chosen))
             cells[randomising] += "*"
-            shown = grid.arranged(cells, "-")[np.ix_(rows, columns)].T
+            shown = _enclosed(grid.arranged(cells, "-")[part], unreached).T
             needed = sum(1 + max(map(len, [h, *c])) for h, c in zip(headings, shown, strict=True))
             if (width := width + needed + 3) > _WIDTH:  # this field goes below the others
                 tables.append(dict(side))
                 width = needed + sum(len(name) + 3 for name, _ in side)
             tables[-1] |= {(words(field), h): c for h, c in zip(headings, shown, strict=True)}
         for number, cells_by_column in enumerate(tables):
-            yield Table(pd.DataFrame(cells_by_column), title + ", continued" * (number > 0))
+            yield Table(
+                pd.DataFrame(cells_by_column, dtype=object), title + ", continued" * (number > 0)
+            )
     if any(len(view.randomising) for view in views):
         yield Paragraph(_RANDOMISES, "note")
 
 
-def _list_parts(mdp: Mdp, policy: Policy) -> Parts:
+def _enclosed(cells: Any, unreached: Flags) -> Any:
+    """Put parentheses round each row's runs of unreached cells: a pair for each is too busy."""
+    beside = np.pad(unreached, ((0, 0), (1, 1)))
+    opens, closes = unreached & ~beside[:, :-2], unreached & ~beside[:, 2:]
+    cells = cells.astype(object)
+    for i, j in np.argwhere(unreached):
+        cells[i, j] = _Faded("(" * int(opens[i, j]) + cells[i, j] + ")" * int(closes[i, j]))
+    return cells
+
+
+def _parentheses_note(mdp: Mdp) -> Paragraph:
+    when = "never reaches" if mdp.stationary else "does not reach at that time"
+    return Paragraph(f"Actions in parentheses are for states that the policy {when}.", "note")
+
+
+def _list_parts(mdp: Mdp, policy: Policy, reached: Flags) -> Parts:
     groups = policy.equal_periods()
     shown = groups[:5]
     firsts = [periods[0] - 1 for periods in shown]
     state = np.flatnonzero((policy.actions[firsts] != NO_ACTION).any(axis=0))
-    columns = mdp.state_columns(state)
+    columns, marked = mdp.state_columns(state), False
     for t, periods in zip(firsts, shown, strict=True):
         actions = policy.actions[t, state]
         fields = mdp.action_columns(np.maximum(actions, 0))
         joined = [", ".join(row) for row in zip(*map(_texts, fields.values()), strict=True)]
         labels = np.where(actions == NO_ACTION, "", np.array(joined, object))
         labels[np.isin(state, policy.randomising(t))] += " *"
+        unreached = ~reached[np.array(periods) - 1].any(axis=0)[state] & (actions != NO_ACTION)
+        for row in np.flatnonzero(unreached[:_MOST_LISTED]):
+            labels[row], marked = _Faded(f"({labels[row]})"), True
         columns[", ".join(fields) if mdp.stationary else counted("period", periods)] = labels
     if list(fields) != ["action"] and not mdp.stationary:
         yield Paragraph(f"Actions read: {', '.join(map(words, fields))}.", "note")
-    yield from table(pd.DataFrame(columns), rest=WHOLE)
+    if marked:
+        yield _parentheses_note(mdp)
+    yield from table(pd.DataFrame(columns), most=_MOST_LISTED, rest=WHOLE)
     if policy.mixed:
         yield Paragraph(_RANDOMISES, "note")
     if len(groups) > len(shown):

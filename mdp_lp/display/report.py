@@ -18,6 +18,7 @@ from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Picture
 from mdp_lp.display.formulation import formulation_parts
 from mdp_lp.display.page import page_html
 from mdp_lp.display.policy_view import rule_parts
+from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.errors import InputError
 from mdp_lp.files.output import require_suffix, write_text
 from mdp_lp.kinds import kind_of
@@ -98,8 +99,9 @@ def _first_steps(block: Block, policy: Policy) -> Parts:
     when = "In every period" if mdp.stationary else "In the first period"
     lot = " (some states draw lots: see Policy)" * (0 in policy.mixed)
     yield Paragraph(f"{when}{f' for {name}' * bool(name)}{lot}:")
-    actions = policy.actions[0, mdp.at_level(mdp.levels(0)[0])]
-    yield from rule_parts(kind_of(block.model).rules(mdp.uncapped, actions))
+    first = 0, mdp.at_level(mdp.levels(0)[0])
+    actions, reached = policy.actions[first], reached_states(mdp, policy)[first]
+    yield from rule_parts(kind_of(block.model).rules(mdp.uncapped, actions, reached))
 
 
 def _policy(solution: Solution) -> Parts:

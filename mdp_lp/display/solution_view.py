@@ -9,8 +9,10 @@ import pandas as pd
 
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, table
 from mdp_lp.display.grid import StateGrid
-from mdp_lp.display.policy_view import WHOLE, policy_parts, randomised_parts
+from mdp_lp.display.policy_view import NOT_REACHED, WHOLE, policy_parts, randomised_parts
+from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.kinds import kind_of
+from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.validation import plain
@@ -82,10 +84,11 @@ def whole_policy_parts(solution: Solution, heading: str = "Policy") -> Parts:
         yield from randomised_parts(solution.randomised)
     problem = result.problem
     if problem.stationary and not problem.is_fleet and not StateGrid.of(problem.blocks[0].mdp):
-        yield from _value_parts(solution.values)
+        yield from _value_parts(solution)
 
 
-def _value_parts(values: pd.DataFrame) -> Parts:
+def _value_parts(solution: Solution) -> Parts:
+    values, [(block, policy)] = solution.values, result_of(solution)
     yield Heading("Values" if "gain" not in values else "Relative values")
     if "gain" in values and not np.allclose(
         values["gain"], values["gain"].iloc[0], rtol=1e-9, atol=0
@@ -95,7 +98,10 @@ def _value_parts(values: pd.DataFrame) -> Parts:
         )
     else:
         values = values.drop(columns="gain", errors="ignore")
-    yield from table(values.drop(columns="dual"), most=12, rest=WHOLE)
+    # In words, since a figure in parentheses would read as negative.
+    reached = reached_states(block.mdp, policy)[policy.actions != NO_ACTION]
+    marks = {} if reached[:12].all() else {"": np.where(reached, "", NOT_REACHED)}
+    yield from table(values.drop(columns="dual").assign(**marks), most=12, rest=WHOLE)
 
 
 def breakdown_parts(solution: Solution) -> Parts:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Columns, Floats, Ints
+from mdp_lp.arrays import Columns, Flags, Floats, Ints
 from mdp_lp.kinds.properties import Property, monotone_properties
 from mdp_lp.mdp.base import COST, Mdp
 from mdp_lp.mdp.policy import NO_ACTION
@@ -18,6 +18,13 @@ from mdp_lp.wording import spelt, words
 
 _MOST_RULES = 50
 _MOST_STATES_NAMED = 8
+
+
+class Rule(NamedTuple):
+    """A sentence of a policy, and whether the policy reaches any state that it covers."""
+
+    text: str
+    reached: bool
 
 
 class Kind:
@@ -75,10 +82,10 @@ class Kind:
         """Tell whether a policy of this many states is better given in words than as a grid."""
         return False
 
-    def rules(self, mdp: Mdp, actions: Ints) -> list[str]:
-        """Return sentences that give one period's actions. Those of the start come first."""
+    def rules(self, mdp: Mdp, actions: Ints, reached: Flags) -> list[Rule]:
+        """Return one period's actions in words: the start's first, then other reached states'."""
         state = np.flatnonzero(actions != NO_ACTION)
-        state = state[np.argsort(mdp.start[state] == 0, kind="stable")]
+        state = state[np.lexsort((mdp.start[state] == 0, ~reached[state]))]
         codes = np.array(list(dict.fromkeys(actions[state].tolist())), np.intp)
         sentences = []
         for code, what in zip(codes, _phrases(mdp.action_columns(codes)), strict=True):
@@ -89,9 +96,12 @@ class Kind:
             if len(columns) > 1:
                 noun, where = f"({', '.join(map(words, columns))}) =", [f"({w})" for w in where]
             more = ", …" * (len(taken) > _MOST_STATES_NAMED)
-            sentences.append(f"{what}, in {noun} {', '.join(where)}{more}")
+            text = f"{what}, in {noun} {', '.join(where)}{more}"
+            sentences.append(Rule(text, bool(reached[taken].any())))
             if len(sentences) == _MOST_RULES and len(codes) > _MOST_RULES:
-                return [*sentences, "and other actions in other states"]
+                others = np.isin(actions, codes[_MOST_RULES:])
+                rest = Rule("and other actions in other states", bool(reached[others].any()))
+                return [*sentences, rest]
         return sentences
 
     # Analyses

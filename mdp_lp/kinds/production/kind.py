@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mdp_lp.arrays import Floats, Ints
-from mdp_lp.kinds.base import Kind
+from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.kinds.base import Kind, Rule
 from mdp_lp.kinds.production.machine import Machine
 from mdp_lp.kinds.production.model import ProductionModel
 from mdp_lp.kinds.production.plans import planned_separately, run_to_failure
@@ -85,8 +85,8 @@ class ProductionKind(Kind):
     def prefers_rules(self, rows: int, columns: int) -> bool:
         return rows > 21 or columns > 5
 
-    def rules(self, mdp: Mdp, actions: Ints) -> list[str]:
-        return rules(Machine(self.model, mdp), actions)
+    def rules(self, mdp: Mdp, actions: Ints, reached: Flags) -> list[Rule]:
+        return rules(Machine(self.model, mdp), actions, reached)
 
     def simpler_plans(self, mdp: Mdp) -> dict[str, Ints]:
         machine = Machine(self.model, mdp)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdp_lp.arrays import Ints
+from mdp_lp.arrays import Flags, Ints
+from mdp_lp.kinds.base import Rule
 from mdp_lp.kinds.production.machine import Machine
 from mdp_lp.wording import counted
 
 
-def rules(machine: Machine, actions: Ints) -> list[str]:
+def rules(machine: Machine, actions: Ints, reached: Flags) -> list[Rule]:
     """Return sentences that give one period's action in every state where it does something."""
     a, b, k = machine.decode(actions)
     stock = np.arange(machine.stock_levels)[:, None]
@@ -17,21 +18,24 @@ def rules(machine: Machine, actions: Ints) -> list[str]:
     at_limit = (b == machine.max_batch) & (machine.max_batch < machine.stock_levels - 1)
     target = np.where(b == 0, 0, np.where(at_limit, -b, stock + b))
     keys = np.stack([a, target, np.where((k == b) & (b > 0), -1, k)], axis=-1)
-    conditions: dict[tuple[str, str], list[int]] = {}
+    reached = reached.reshape(a.shape)
+    conditions: dict[tuple[int, int, str], list[int]] = {}
     for j in range(machine.conditions):
         starts = np.flatnonzero(np.append(True, np.diff(keys[:, j], axis=0).any(axis=1))).tolist()
         for low, end in zip(starts, [*starts[1:], machine.stock_levels], strict=True):
             if keys[low, j].any():
                 what = _action(machine, *keys[low, j].tolist())
-                conditions.setdefault(
-                    (_stock(low, end - 1, machine.stock_levels - 1), what), []
-                ).append(j)
+                conditions.setdefault((low, end, what), []).append(j)
     sentences = [
-        f"in {counted('condition', alike)} {held}, {what}"
-        for (held, what), alike in conditions.items()
+        Rule(
+            f"in {counted('condition', alike)} {_stock(low, end - 1, len(stock) - 1)}, {what}",
+            bool(reached[low:end, alike].any()),
+        )
+        for (low, end, what), alike in conditions.items()
     ]
-    if not keys.any(axis=-1).all():
-        sentences.append("otherwise, do nothing" if sentences else "do nothing")
+    if (idle := ~keys.any(axis=-1)).any():
+        text = "otherwise, do nothing" if sentences else "do nothing"
+        sentences.append(Rule(text, bool(reached[idle].any())))
     return sentences
 
 
