@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from mdp_lp.arrays import Columns, Flags, Floats, Ints
 from mdp_lp.display.canvas import COLOURS, NOTHING, canvas, label, literal
 from mdp_lp.display.grid import StateGrid, ranked, spread
 from mdp_lp.display.solution_view import figure_name
-from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
+from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy, reached_states
 from mdp_lp.errors import InputError, suggest
 from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.wording import spelt, words
+
+# The veil lets the lines show on dark colours, and is thin so that colours still match their key.
+_HATCH: dict[str, Any] = {"hatch": "//", "fc": (1, 1, 1, 0.2), "ec": (0, 0, 0, 0.3), "lw": 0}
+_MOST_HATCHED = 300  # cells along an axis; more would be thinner than the hatching's lines
 
 
 class _Subject:
@@ -58,6 +66,13 @@ class _Subject:
     def seen(self, table: Any) -> Any:
         return np.take_along_axis(table, self.states, axis=1)
 
+    @cached_property
+    def unreached(self) -> Flags:
+        """Tell which [t, plain state] exist and are not reached."""
+        exists = self.policy.actions != NO_ACTION
+        flags: Flags = self.seen(exists & ~reached_states(self.mdp, self.policy))
+        return flags
+
     def randomising(self, t: int) -> Ints:
         return np.flatnonzero(np.isin(self.states[t], self.policy.randomising(t)))
 
@@ -68,7 +83,10 @@ class _Subject:
 def policy(solution: Solution, period: int = 1, machine: str | None = None) -> Figure:
     """Map the action in each state: one period as a grid, or all if the state has one field."""
     subject = _Subject(solution, machine, period)
-    return _policy_grid(subject, subject.grid) if subject.grid else _policy_by_period(subject)
+    figure = _policy_grid(subject, subject.grid) if subject.grid else _policy_by_period(subject)
+    if subject.unreached[subject.t if subject.grid else slice(None)].any():
+        _unreached_key(figure, subject, Patch(**_HATCH | {"hatch": "////", "lw": 0.5}))
+    return figure
 
 
 def _policy_by_period(subject: _Subject) -> Figure:
@@ -76,6 +94,7 @@ def _policy_by_period(subject: _Subject) -> Figure:
     figure, axes = canvas(f"Policy{subject.of}{subject.capped}")
     fields = mdp.action_columns(np.arange(actions.max() + 1))
     _categories(figure, axes, actions, _joined(fields), subject.name(fields))
+    _hatch(axes, subject.unreached)
     for t in subject.policy.mixed:
         _mark(axes, subject.randomising(t), np.full(len(subject.randomising(t)), t))
     _label_axis(axes.xaxis, subject.fields)
@@ -106,6 +125,7 @@ def _policy_grid(subject: _Subject, grid: StateGrid) -> Figure:
             nothing = coded[field].dtype != object and not distinct[0]
             cells = np.where(absent, -1, grid.arranged(rank, -1))
             _categories(figure, axes, cells, names, neutral_first=nothing)
+        _hatch(axes, grid.arranged(subject.unreached[subject.t], False))
         _label_axis(axes.xaxis, {grid.across: grid.columns})
         _label_axis(axes.yaxis, grid.rows)
         across, down = subject.name([grid.across], "axis"), subject.name(grid.rows, "axis")
@@ -136,25 +156,57 @@ def values(solution: Solution, period: int = 1, machine: str | None = None) -> F
     value, grid = subject.sign * cost_to_go(subject.mdp, subject.policy)[0], subject.grid
     value = subject.seen(np.where(subject.policy.actions == NO_ACTION, np.nan, value))[subject.t]
     figure, axes = canvas(f"Values{subject.of}{subject.when}")
+    unreached = subject.unreached[subject.t]
     if grid is None:
-        axes.plot(value, "o" if len(value) <= 200 else ",", color=COLOURS[0])
+        marker, joined = "o" if len(value) <= 200 else "." if len(value) <= 10_000 else ",", False
+        _curve(axes, value, unreached, marker, joined, color=COLOURS[0])
     else:
-        curves = grid.arranged(value, np.nan).T
-        for j in spread(len(curves), 10):
-            axes.plot(
+        joined = len(grid.rows) == 1
+        marker = "o" if grid.shape[0] <= 25 else "" if joined else "."
+        drawn = spread(grid.shape[1], 10)
+        curves, unreached = grid.arranged(value, np.nan).T, grid.arranged(unreached, False).T[drawn]
+        for j, flags in zip(drawn, unreached, strict=True):
+            _curve(
+                axes,
                 curves[j],
-                marker="o" if grid.shape[0] <= 25 else "" if len(grid.rows) == 1 else ".",
-                linestyle="-" if len(grid.rows) == 1 else "",
+                flags,
+                marker,
+                joined,
                 color=colormaps["viridis"](0.9 * j / max(len(curves) - 1, 1)),
                 label=literal(spelt(grid.columns[j]), 20),
             )
         title = literal(subject.name([grid.across]))
         figure.legend(title=title, loc="outside right center", frameon=False)
+    if unreached.any():
+        style = _unreached_style("." if marker == "," else marker, joined)
+        _unreached_key(figure, subject, Line2D([], [], color="#55606E", **style))
     along = subject.fields if grid is None else grid.rows
     _label_axis(axes.xaxis, along)
     name = "relative value" if subject.mdp.averages else f"{figure_name(solution)} to go"
     label(axes, subject.name(along), name)
     return figure
+
+
+def _curve(
+    axes: Any, value: Floats, unreached: Flags, marker: str, joined: bool, **style: Any
+) -> None:
+    """Draw the values of reached states in full, over a fainter drawing of the others."""
+    solid = np.where(unreached, np.nan, value)
+    axes.plot(solid, marker=marker, linestyle="-" * joined, zorder=3, **style)
+    if not unreached.any():
+        return
+    faint = value if joined else np.where(unreached, value, np.nan)
+    axes.plot(faint, color=style["color"], **_unreached_style(marker, joined))
+    if marker != "o":  # a lone reached state, such as the start, would not show
+        beside = np.pad(np.isnan(solid), 1, constant_values=True)
+        lone = np.flatnonzero(~beside[1:-1] & beside[:-2] & beside[2:])
+        if len(lone) <= 25:
+            axes.plot(lone, value[lone], "o", color=style["color"], zorder=3)
+
+
+def _unreached_style(marker: str, joined: bool) -> dict[str, Any]:
+    faint = {"markerfacecolor": "white"} if marker == "o" else {} if joined else {"alpha": 0.25}
+    return {"marker": marker, "linestyle": ":" * joined, **faint}
 
 
 def occupancy(solution: Solution, machine: str | None = None) -> Figure:
@@ -225,6 +277,24 @@ def _categories(
     figure.colorbar(image, ax=axes, label=literal(title)).set_ticks(
         ticks.tolist(), labels=[literal(names[used[n]], 20) for n in ticks]
     )
+
+
+def _hatch(axes: Any, cells: Flags) -> None:
+    """Hatch the flagged cells of a map. Cells too small to see are merged, and all must agree."""
+    if not cells.any():
+        return
+    y, x = (spread(count + 1, _MOST_HATCHED + 1) for count in cells.shape)
+    merged = np.logical_and.reduceat(np.logical_and.reduceat(cells, y[:-1]), x[:-1], axis=1)
+    row, edge = np.nonzero(np.diff(merged, axis=1, prepend=False, append=False))
+    left, right, low, high = x[edge[::2]], x[edge[1::2]], y[row[::2]], y[row[::2] + 1]
+    corners = np.array([[left, low], [right, low], [right, high], [left, high]]) - 0.5
+    runs = Path.make_compound_path_from_polys(corners.transpose(2, 0, 1))
+    axes.add_artist(PathPatch(runs, **_HATCH)).set_in_layout(False)
+
+
+def _unreached_key(figure: Figure, subject: _Subject, sample: Any) -> None:
+    text = "never reached" if subject.mdp.stationary else "not reached at that time"
+    figure.legend([sample], [text], loc="outside lower left", frameon=False)
 
 
 def _mark(axes: Any, x: Ints, y: Ints) -> None:
