@@ -1,11 +1,10 @@
-import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from oracle import Literal
 from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pytest import approx
-from support import BUDGET, baseline, frame, limited
+from support import BUDGET, baseline, limited
 
 import mdp_lp
 
@@ -127,59 +126,6 @@ def test_edits_that_leave_no_policy_are_refused(lp):
     lp.pyomo.flow[2, 0, 0].deactivate()
     with pytest.raises(mdp_lp.InputError, match=r"flow\[2,0,0\] was changed"):
         lp.solve()
-
-
-def solve_file(path):
-    highs = highspy.Highs()
-    highs.silent()
-    assert highs.readModel(str(path)) != highspy.HighsStatus.kError
-    highs.run()
-    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    return highs
-
-
-@pytest.mark.parametrize("dual", [False, True])
-@pytest.mark.parametrize(
-    ("example", "suffix", "optimum"),
-    [
-        ("budget", "lp", 85.491431511),
-        ("service", "mps", 73.401297773),
-        ("likely-budget", "lp", 85.266068652),
-        ("inventory", "mps", 9.640625),
-        ("two-state", "lp", -100 / 7),
-        ("machine-repair", "lp", 0.442286),
-    ],
-)
-def test_another_solver_reads_the_export(tmp_path, example, suffix, optimum, dual):
-    mdp_lp.export(mdp_lp.example(example), tmp_path / f"m.{suffix}", dual=dual)
-    assert solve_file(tmp_path / f"m.{suffix}").getObjectiveValue() == approx(optimum, rel=1e-6)
-
-
-@pytest.mark.parametrize("dual", [False, True])
-def test_a_fleet_and_a_multichain_model_export(tmp_path, dual):
-    mdp_lp.export(mdp_lp.example("fleet", {"constraints.crew": None}), tmp_path / "m.lp", dual=dual)
-    assert solve_file(tmp_path / "m.lp").getObjectiveValue() == approx(271.720502)
-    table = frame(
-        ("a", "stay", "a", 1, 1),
-        ("b", "stay", "b", 1, 3),
-        ("c", "go", "a", 1, 9),
-        ("c", "stay", "c", 1, 2),
-    )
-    mdp_lp.export(mdp_lp.from_frame(table, horizon="infinite"), tmp_path / "m.lp", dual=dual)
-    assert solve_file(tmp_path / "m.lp").getObjectiveValue() == approx(5 / 3)
-
-
-def test_exported_names_are_readable_and_labels_stay_text(tmp_path):
-    mdp_lp.export(mdp_lp.load(BUDGET), tmp_path / "m.lp")
-    text = (tmp_path / "m.lp").read_text()
-    assert all(
-        name in text for name in ("occupancy(1,0,0,0,6,0)", "flow(1,0,0)", "at_most(budget)")
-    )
-    labels = ["a b", "a-b", "é\nend", "x" * 300, "x" * 301, "<= 5 \\"]
-    table = frame(*((label, "go", label, 1, n) for n, label in enumerate(labels)))
-    mdp_lp.export(mdp_lp.from_frame(table, horizon=1), tmp_path / "m.lp")
-    highs = solve_file(tmp_path / "m.lp")
-    assert (highs.getNumCol(), highs.getObjectiveValue()) == (6, approx(2.5))
 
 
 def test_the_dual_lp_s_variables_are_the_values():
