@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ def normalised(probabilities: Any) -> Floats:
     rows = np.asarray(probabilities, dtype=float)
     scaled: Floats = rows / rows.sum(axis=-1, keepdims=True)
     return scaled
+
+
+def decimals(numbers: Floats) -> NDArray[Any]:
+    """Return the doubles exactly, for arithmetic in more digits."""
+    return np.frompyfunc(Decimal, 1, 1)(np.asarray(numbers, float))
 
 
 def summed_by(group: Ints, amounts: Floats, count: int = 0) -> Floats:

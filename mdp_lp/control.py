@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -30,6 +31,12 @@ class Control:
     def check(self) -> None:
         if self.remaining <= 0:
             raise LimitError
+
+    def quiet(self) -> Control:
+        """Return the same clock with no progress line, for a step that is repeated many times."""
+        control = copy.copy(self)
+        control._progress = None
+        return control
 
     def report(self, text: str) -> None:
         if self._progress:

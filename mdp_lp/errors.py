@@ -6,12 +6,14 @@ import difflib
 import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mdp_lp.results.solution import Solution
 
 _MOST_FAULTS_SHOWN = 30
+_CALLED = {"Model": "model", "str": "name", "PathLike": "path"}
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
@@ -120,3 +122,13 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     if close:
         return f"did you mean {close[0]!r}?"
     return f"use one of {', '.join(known[:20])}{', …' if len(known) > 20 else ''}"
+
+
+def require(value: object, *kinds: type) -> None:
+    """Refuse an argument of the wrong kind by name, before anything is asked of it."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(f"a {_CALLED.get(kind.__name__, kind.__name__)}" for kind in kinds)
+        found = type(value).__name__
+        hint = ": read a file with mdp_lp.load" * isinstance(value, str | PathLike)
+        hint += ": give its .model" * hasattr(type(value), "model")
+        raise InputError(f"give {wanted}, not {found}{hint}")

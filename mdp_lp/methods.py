@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,23 +19,30 @@ from mdp_lp.errors import (
     Interrupted,
     LimitError,
     SolverError,
+    require,
     suggest,
 )
-from mdp_lp.lp.decomposition.conflict import Diagnosis, bounds_of
+from mdp_lp.lp.decomposition.conflict import Diagnosis
 from mdp_lp.lp.decomposition.loop import Decomposition
-from mdp_lp.lp.integer import solve_one_action
+from mdp_lp.lp.decomposition.pricing import Column
+from mdp_lp.lp.integer.solve import solve_one_action
+from mdp_lp.lp.matrices import lp_work
 from mdp_lp.lp.policy import NotStationaryError
+from mdp_lp.lp.prices.sensitivity import with_prices
 from mdp_lp.lp.solve import solve_lp
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.model.base import Model, members_of
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution
+from mdp_lp.tolerances import GAP
 
 METHODS = ("auto", "lp", "decomposition", "dp")
 
 # `lp_work` comes to about a second here.
 _QUICK_LP = 500_000
+_BEARABLE_LP = 100 * _QUICK_LP
+_BEYOND = "its figures span more than HiGHS can resolve. Use the method decomposition."
 
 
 def solve(
@@ -73,13 +80,15 @@ def solve(
     chosen = method
     if method == "auto":
         chosen = "lp" if lp_work(problem) <= _QUICK_LP else fastest_method(model)
-    try:
-        return solve_problem(problem, chosen, control, executor, deterministic)
-    except SolverError as error:
-        if chosen != "lp" or method != "auto" or isinstance(error, NotStationaryError):
-            raise
-    # The other methods need none of the solver's tolerances for the flow rows.
-    return solve_problem(problem, fastest_method(model), control, executor, deterministic)
+    routes = [chosen]
+    if method == "auto" and chosen == "lp":
+        routes.append(fastest_method(model))  # which needs no solver's tolerance for the flow rows
+    elif method == "auto" and lp_work(problem) <= _BEARABLE_LP:
+        routes.append("lp")
+    for route in routes[:-1]:
+        with suppress(SolverError):
+            return solve_problem(problem, route, control, executor, deterministic)
+    return solve_problem(problem, routes[-1], control, executor, deterministic)
 
 
 def solve_problem(
@@ -90,41 +99,47 @@ def solve_problem(
     deterministic: bool = False,
     warm_start: bool = True,
 ) -> Solution:
+    pool: list[Column] = []
     with explaining_failure(problem.model, method, control):
         if method == "lp":
-            with _confirming_infeasibility(problem, control):
-                result = solve_lp(problem, control, warm_start=warm_start)
+            result = _by_lp(problem, control, warm_start)
         elif problem.rows:
-            result = Decomposition(problem, control, executor).solve()
+            result = Decomposition(problem, control, executor, pool).solve()
         else:
             result = _by_dynamic_programming(problem, control)
         if deterministic:
             if result.status == "interrupted":
                 raise KeyboardInterrupt  # the policy so far may randomise
-            result = solve_one_action(result, control)
-    return solution_from(result, method, control)
+            result = solve_one_action(problem, result, control)
+    return solution_from(with_prices(problem, result, pool), method, control)
+
+
+def _by_lp(problem: Problem, control: Control, warm_start: bool) -> Result:
+    """Whatever HiGHS says that the induction cannot check, the decomposition checks."""
+    try:
+        result = solve_lp(problem, control, warm_start=warm_start)
+    except NotStationaryError as error:  # the optimum needs a lot, which is a mix of policies
+        result, claimed = Decomposition(problem, control).solve(), error.cost
+    except (InfeasibleError, SolverError) as error:
+        if problem.rows:
+            Decomposition(problem, control).require_feasible()
+        if isinstance(error, SolverError):
+            raise
+        raise SolverError(
+            f"HiGHS calls this LP infeasible, though a policy meets its constraints: {_BEYOND}"
+        ) from None
+    else:
+        if result.strictly_feasible:
+            return result
+        claimed = Decomposition(problem, control).optimise(GAP / 10, kinks=False)[0].objective
+    if result.status == "optimal" and result.distance_to(claimed) > GAP:
+        raise SolverError(f"HiGHS's optimum is not that of the constraints as stated: {_BEYOND}")
+    return result
 
 
 def fastest_method(model: Model) -> str:
     constrained = model.constraints or any(m.model.constraints for m in members_of(model))
     return "decomposition" if constrained else "dp"
-
-
-def solution_of(subject: Model | Solution, progress: Progress | None = None) -> Solution:
-    """Let an analysis take either a solution, or a model to solve the fastest way."""
-    if isinstance(subject, Solution):
-        return subject
-    method = fastest_method(subject) if isinstance(subject, Model) else "auto"
-    return solve(subject, method, progress=progress)
-
-
-def lp_work(problem: Problem) -> int:
-    """Return the time that `lp` takes, in units of one nonzero's share of it."""
-    size = problem.size()
-    stages = problem.stages * len(problem.blocks)
-    work = size.nonzeros + 15 * size.columns + 60 * problem.period_states + 1_500 * stages
-    # Without periods the basis is not triangular, and its factors fill in.
-    return work + problem.stationary * sum(b.mdp.state_count**2 for b in problem.blocks)
 
 
 def _by_dynamic_programming(problem: Problem, control: Control) -> Result:
@@ -141,8 +156,7 @@ def _by_dynamic_programming(problem: Problem, control: Control) -> Result:
 
 def problem_of(model: Model, control: Control, method: str, **options: Any) -> Problem:
     """Return the model as a problem. A sure cap can already show that it is infeasible."""
-    if not isinstance(model, Model):
-        raise InputError(f"give a model, not {type(model).__name__}: read a file with mdp_lp.load")
+    require(model, Model)
     with explaining_failure(model, method, control):
         return Problem(model, **options)
 
@@ -168,19 +182,3 @@ def explaining_failure(model: Model, method: str, control: Control) -> Iterator[
         raise InfeasibleError(conflicts, method) from None
     except LimitError:
         raise LimitError(method) from None
-
-
-@contextmanager
-def _confirming_infeasibility(problem: Problem, control: Control) -> Iterator[None]:
-    """The decomposition's proof of infeasibility does not rest on the solver's tolerances."""
-    try:
-        yield
-    except (InfeasibleError, SolverError) as error:
-        if not Diagnosis(problem.model, control).feasible(bounds_of(problem.constraints)):
-            raise InfeasibleError from None
-        if isinstance(error, SolverError):
-            raise
-        raise SolverError(
-            "HiGHS calls this LP infeasible, though a policy meets its constraints: its "
-            "figures span more than HiGHS can resolve. Use the method decomposition."
-        ) from None

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InfeasibleError, InputError, Notice
 from mdp_lp.lp.dual import build_dual
-from mdp_lp.lp.editable import EditableLp
-from mdp_lp.lp.editable_conflict import naming_conflicts
 from mdp_lp.lp.expressions import as_array, joined, weighted_sum
 from mdp_lp.lp.matrices import matrices_of
-from mdp_lp.lp.solve import solve_lp
+from mdp_lp.lp.own.conflict import conflicts_in
+from mdp_lp.lp.own.editable import EditableLp
+from mdp_lp.lp.own.edits import Edits
+from mdp_lp.lp.own.solve import solve_edited
 from mdp_lp.mdp.side import Scoped, side_constraints_of
 from mdp_lp.methods import explaining_failure, problem_of, solution_from
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
 from mdp_lp.model.fleet import counts_towards
 from mdp_lp.results.solution import Solution
+from mdp_lp.results.tables import ZERO_EVERYWHERE
 
 
 def build_lp(model: Model) -> LinearProgram:
@@ -30,7 +33,7 @@ def build_lp(model: Model) -> LinearProgram:
 
 def build_dual_lp(model: Model) -> Any:
     """Return the dual LP as a Pyomo model: `value` and `price` under the rows `bellman`."""
-    problem = problem_of(model, Control(), "lp", every_action=True)
+    problem = problem_of(model, Control(), "lp", every_action=True, bans=False)
     return build_dual(problem, matrices_of(problem))
 
 
@@ -43,6 +46,10 @@ class LinearProgram:
     @property
     def pyomo(self) -> Any:
         return self._lp.pyomo
+
+    @property
+    def model(self) -> Model:
+        return self._lp.problem.model
 
     def total(
         self,
@@ -76,12 +83,29 @@ class LinearProgram:
                 )
             )
             sums.append(weighted_sum(matrices.block.count * amounts, as_array(block.occupancy)))
-        return joined(sums)
+        if not (expression := joined(sums)).nargs():
+            warnings.warn(f"{stated.measure_name} {ZERO_EVERYWHERE}", Notice, stacklevel=2)
+        return expression
 
     def solve(self, time_limit: float | None = None, progress: Progress | None = None) -> Solution:
         """Solve the LP as it now stands. Rows that you added are listed in `constraints`."""
         lp, control = self._lp, Control(time_limit, progress)
-        with explaining_failure(lp.problem.model, "lp", control), naming_conflicts(lp, control):
-            lp.read_edits()
-            result = solve_lp(lp.problem, control, lp)
-        return solution_from(result, "lp", control)
+        edits = lp.read_edits()
+        with explaining_failure(lp.problem.model, "lp", control):
+            try:
+                result, method = solve_edited(lp, edits, control)
+            except InfeasibleError:
+                raise InfeasibleError(conflicts_in(lp, edits, control)) from None
+        return solution_from(result, method, control)
+
+
+def edits_in(lp: LinearProgram) -> Edits:
+    """The package's own way to what a user has changed."""
+    return lp._lp.read_edits()
+
+
+def rebuilt_lp(edits: Edits) -> LinearProgram:
+    """Return the LP as it stood when it was solved."""
+    lp = LinearProgram(edits.problem.model)
+    lp._lp.apply(edits)
+    return lp

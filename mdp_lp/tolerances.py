@@ -17,17 +17,21 @@ REGRET = 1e-9
 
 # Figures this near each other differ only by rounding: 0.1 + 0.2 is within a cap of 0.3.
 ROUNDING = 1e-12
+# A row is loosened by this when it is solved exactly, so that rounding decides nothing.
+ROW_ROUNDING = ROUNDING / 2
+# What a short sum of doubles can lose.
+LAST_DIGITS = 4e-15
 # Actions whose values agree to this are tied, and every method takes the least of them.
 TIE = 1e-11
 # What is left when figures of opposite sign cancel, relative to those figures.
-CANCELLATION = 1e-11
+CANCELLATION = 1e-13
 # A slack, or a change in the objective, that is reported as none.
 NO_DIFFERENCE = 1e-9
 # Probabilities that miss 1 by this (absolute) are rescaled without a notice.
 SILENT_ROUNDING = 1e-6
 # Products skip demands less likely than this (absolute), which cannot change a sum of doubles.
 NEGLIGIBLE_DEMAND = 1e-30
-# A state visited less than this (absolute) cannot move a total, and takes the best action.
+# A state visited less than this (absolute) takes the best action, if that moves no total.
 NEGLIGIBLE_OCCUPANCY = 1e-17
 
 # Policy iteration
@@ -35,7 +39,7 @@ NEGLIGIBLE_OCCUPANCY = 1e-17
 # An action replaces the present one only if it is better by more than a tie.
 IMPROVEMENT = 2 * TIE
 # Two actions lead to one gain if theirs are this near: a long-run mean comes from a linear solve.
-SAME_GAIN = 1e-9
+SAME_GAIN = 1e-11
 # An iterative solve of a policy's equations is kept only if it is as good as a direct one.
 RESIDUAL = 1e-14
 
@@ -49,6 +53,8 @@ LP_FEASIBILITY = 1e-10
 INTEGRALITY = 1e-9
 # An occupancy this small (absolute) is within HiGHS's tolerance of zero: its action is not trusted.
 VISITED = 2 * LP_FEASIBILITY
+# A MILP's own bound is believed only if each row's entries, and the costs, span no more than this.
+TRUSTED_SPAN = 1e6
 # The least of tied actions replaces the LP's own choice only if it changes no total by this.
 UNCHANGED = 1e-10
 # At a kink the bounds are loosened by this, which is past the solver's tolerance, for their prices.
@@ -56,12 +62,16 @@ LOOSENING = 1e-6
 
 # The decomposition and the frontier
 
-# The master's mix is feasible once its scaled excess is below this.
+# The most excess that a mix may keep, where the master cannot be solved more finely.
 MASTER_FEASIBILITY = 1e-9
-# A policy with less weight than this (absolute) is not part of the mix.
+# A policy with less weight than this (absolute) is left out of the mix, if that harms nothing.
 LEAST_WEIGHT = 1e-13
 # A price is far less exact than the cost, so small problems go on until the gap is rounding.
 POLISHED_GAP = ROUNDING
+# Large ones stop here, where prices are good to 0.1%. They err as the square root of the gap.
+PRICE_GAP = 1e-10
+# Two pieces of a cost curve are one if their slopes are this near.
+SAME_PRICE = 1e-9
 # Dinkelbach's iteration has found the tightest ratio once its step is this small (absolute).
 RATIO_STEP = 1e-10
 # A frontier whose chords are this near the curve is exact, and a large model's is drawn coarsely.

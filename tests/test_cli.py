@@ -34,7 +34,7 @@ def test_the_main_job(cli):
         "none repair (replace)",
         "repair* (replace)",
         "repair 4 0 73.9%",
-        "lower the expected cost by 1.83667",
+        "at a rate of 1.83667 a unit",
     ):
         assert said in shown
 

@@ -130,7 +130,7 @@ def test_zero_tiny_and_huge_figures(check, slow, fast, fuel):
 def test_a_change_of_unit_is_stated_and_tiny_costs_get_a_notice(tmp_path):
     path = tmp_path / "m.lp"
     mdp_lp.export(trip(fuel=2e-10), path)
-    assert path.read_text().startswith("\\ Row at_most(fuel) is multiplied by 1e+10")
+    assert path.read_text().startswith("\\ Row c_u_at_most(fuel)_ is multiplied by 1e+10")
     mdp_lp.export(trip(fuel=2e-10), path, dual=True)
     assert path.read_text().startswith("\\ Variable price(fuel,max) is in units of 1e+10")
     for dual in (False, True):
@@ -148,7 +148,7 @@ def test_names_are_readable(tmp_path):
         mdp_lp.export(limited(SMALL, measure="setups", max=1), tmp_path / f"m.{suffix}")
         lp = read(tmp_path / f"m.{suffix}").getLp()
         assert "occupancy(1,0,1,0,3,0)" in lp.col_names_
-        assert {"flow(1,0,1)", "at_most(limit)"} <= set(lp.row_names_)
+        assert {"c_e_flow(1,0,1)_", "c_u_at_most(limit)_"} <= set(lp.row_names_)
 
 
 def test_labels_stay_text_and_long_ones_stay_apart(check, tmp_path):
@@ -213,7 +213,7 @@ def test_the_dual_of_an_edited_lp_has_its_prices(tmp_path):
     solver = read(tmp_path / "m.lp")
     solver.run()
     prices = dict(zip(solver.getLp().col_names_, solver.getSolution().col_value, strict=True))
-    assert prices["price.budget"] == approx(CASES["budget"]["shadow_prices"]["budget"])
+    assert prices["price.c_u_budget_"] == approx(CASES["budget"]["shadow_prices"]["budget"])
 
 
 @pytest.mark.parametrize(
@@ -298,8 +298,10 @@ def test_what_no_file_can_hold_is_refused_by_name(tmp_path, part, message, dual)
 
 
 def test_other_arguments_are_refused(tmp_path):
-    for other in (None, "budget.toml", pyo.ConcreteModel(), mdp_lp.solve(trip())):
-        with pytest.raises(mdp_lp.InputError, match="give a model or an LP from build_lp"):
+    for other in (None, "budget.toml", pyo.ConcreteModel()):
+        with pytest.raises(
+            mdp_lp.InputError, match="give a model or a Solution or a LinearProgram"
+        ):
             mdp_lp.export(other, tmp_path / "m.lp")
-    with pytest.raises(mdp_lp.InputError, match="name of a file"):
+    with pytest.raises(mdp_lp.InputError, match="give a name or a path"):
         mdp_lp.export(trip(), None)

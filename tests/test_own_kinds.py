@@ -91,7 +91,7 @@ def test_the_first_stage_s_scrap_and_repair_in_closed_form():
 def test_an_example_runs_and_its_budget_binds(name, capsys):
     runpy.run_path(str(MODELS / f"{name}.py"), run_name="__main__")
     printed = " ".join(capsys.readouterr().out.split())
-    assert all(text in printed for text in ("Rows are the", "would lower the", "agrees with"))
+    assert all(text in printed for text in ("Rows are the", "at a rate of", "agrees with"))
 
 
 class Same(mdp_lp.ProductionModel):

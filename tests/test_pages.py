@@ -83,7 +83,7 @@ document.body.textContent = JSON.stringify({{
 @pytest.mark.parametrize(
     ("model", "width", "said"),
     [
-        (lambda: mdp_lp.load(BUDGET), 400, "lower the expected cost by 1.83667"),
+        (lambda: mdp_lp.load(BUDGET), 400, "at a rate of 1.83667 a unit"),
         (awkward_model, 1200, "_script_alert(1)_/script_"),
     ],
     ids=["budget", "awkward labels"],

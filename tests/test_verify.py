@@ -17,7 +17,6 @@ from support import (
 from test_constraints import random_constraints
 
 import mdp_lp
-from mdp_lp.lp.policy import NotStationaryError
 
 
 def corrupted(solution, **changes):
@@ -164,7 +163,7 @@ def test_right_answers_raise_no_alarm_whether_found_or_saved(seed, effort, tmp_p
     model = random_model(seed)
     try:
         solution = mdp_lp.solve(model, LP_METHODS[seed // 2 % 2])
-    except (mdp_lp.InfeasibleError, NotStationaryError):
+    except mdp_lp.InfeasibleError:
         solution = mdp_lp.solve(model := model.with_changes({"constraints": None}))
     assert failures(solution) == {}
     mdp_lp.save(solution, out := tmp_path / ("out.xlsx" if seed % 5 == 0 else "out"))
@@ -191,8 +190,9 @@ def test_results_stored_in_format_1_are_verified(results):
         ("policy", 30, "occupancy", 0.5, "occupancy of every state"),
         ("values", 40, "value", 3.0, "value of the policy at every state"),
         ("values", 40, "dual", 3.0, "dual at every state"),
-        ("constraints", 0, "shadow_price", -1.9, "gap to the bound that the prices prove"),
-        ("constraints", 0, "shadow_price", None, "gap to the bound that the prices prove"),
+        ("constraints", 0, "dual", -1.9, "gap to the bound that the prices prove"),
+        ("constraints", 0, "shadow_price", -1.9, "each constraint's reported figures"),
+        ("constraints", 0, "shadow_price", None, "each constraint's reported figures"),
         ("constraints", 0, "value", 0.9, "each constraint's reported figures"),
         ("constraints", 0, "slack", 5.0, "each constraint's reported figures"),
         ("constraints", 0, "measure", "setups", "each constraint's reported figures"),
@@ -292,5 +292,5 @@ def test_a_ruinous_state_elsewhere_does_not_merge_two_gains(method, monkeypatch)
     model = mdp_lp.from_frame(table, horizon="infinite", start={"start": 1})
     solution = mdp_lp.solve(model, method)
     assert (solution.objective, failures(solution)) == (5, {})
-    monkeypatch.setattr("mdp_lp.dp.policy_iteration.gain_noise", lambda *_: 1.0)
+    monkeypatch.setattr("mdp_lp.dp.policy_iteration.SAME_GAIN", 0.5)
     assert "Bellman's equation" in failures(mdp_lp.solve(model, "dp"))

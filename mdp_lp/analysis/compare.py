@@ -6,22 +6,27 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mdp_lp.analysis.evaluate import constraint_use, unbarred_problem
 from mdp_lp.arrays import Ints
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import InfeasibleError, InputError
 from mdp_lp.kinds import Kind, kind_of
+from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.highs import Arrays, Highs
+from mdp_lp.lp.own.edits import Edits
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import mdp_of
-from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model, members_of
 from mdp_lp.results.result import Result
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.solution import result_of
+from mdp_lp.subject import Subject, edits_of, model_of, solution_of
+from mdp_lp.tolerances import EXCESS
 
 
-def compare(subject: Model | Solution) -> pd.DataFrame:
+def compare(subject: Subject) -> pd.DataFrame:
     """Return a row for each way to plan: its `objective`, `extra_cost` and `feasible`.
 
     For a production model, "run to failure" maintains only in the worst condition, and then fully,
@@ -30,7 +35,7 @@ def compare(subject: Model | Solution) -> pd.DataFrame:
     your own kind, "one period at a time" takes what is cheapest now. None of them looks at the
     constraints, so the extra cost is over the optimum without them.
     """
-    model = subject.model if isinstance(subject, Solution) else subject
+    model, edits = model_of(subject), edits_of(subject)
     problem = unbarred_problem(model)
     kinds = [kind_of(block.model) for block in problem.blocks]
     if refusal := next((kind.without_plans for kind in kinds if kind.without_plans), None):
@@ -47,8 +52,13 @@ def compare(subject: Model | Solution) -> pd.DataFrame:
     for name in (name for name in plans[0] if all(name in plan for plan in plans)):
         blocks = zip(problem.blocks, plans, strict=True)
         result = Result(problem, [_ignoring_caps(block.mdp, plan[name]) for block, plan in blocks])
-        rows.append((name, result.cost, bool(constraint_use(result)["kept"].all())))
-    if problem.constraints:
+        cost, kept = result.cost, bool(constraint_use(result)["kept"].all())
+        if edits:
+            named = zip(problem.blocks, plans, strict=True)
+            own_cost, keeps_own = _under(edits, {b.members[0].name: p[name] for b, p in named})
+            cost, kept = cost + own_cost, kept and keeps_own
+        rows.append((name, cost, kept))
+    if problem.constraints or edits:
         with suppress(InfeasibleError):
             rows.insert(1, (constrained, result_of(solution_of(subject)).cost, True))
     table = pd.DataFrame(rows, columns=["plan", "objective", "feasible"])
@@ -56,6 +66,27 @@ def compare(subject: Model | Solution) -> pd.DataFrame:
     table["objective"] *= problem.sign
     table.attrs["title"] = title
     return table
+
+
+def _under(edits: Edits, plans: dict[str, Ints]) -> tuple[float, bool]:
+    """Return a plan's cost in a user's own terms, and whether it can keep their rows and bounds.
+
+    Their own variables are chosen afresh to suit the plan.
+    """
+    problem, arrays = edits.problem, edits.arrays
+    policies = [_ignoring_caps(b.mdp, plans[b.members[0].name]) for b in problem.blocks]
+    x = edits.point(Result(problem, policies), np.zeros(len(arrays.cost)))
+    if len(own := np.array(list(edits.variables), np.intp)):
+        rows = [row.number for row in edits.rows if row.number != ABSENT]
+        used = (arrays.matrix @ x)[rows]
+        matrix = sparse.csc_array(arrays.matrix[rows][:, own])
+        room = arrays.row_lower[rows] - used, arrays.row_upper[rows] - used
+        whole = None if arrays.integer is None else arrays.integer[own]
+        x[own] = np.clip(0, arrays.lower[own], arrays.upper[own])
+        with suppress(InfeasibleError):
+            ends = arrays.lower[own], arrays.upper[own]
+            x[own] = Highs(Arrays(arrays.cost[own], matrix, *room, *ends, whole)).solve().x
+    return float(edits.own_cost @ x + arrays.offset), edits.excess(x) <= EXCESS
 
 
 def is_compared(model: Model) -> bool:

@@ -20,13 +20,13 @@ from mdp_lp.files.policy_table import by_machine, read_state_table, state_number
 from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.side import SideRow
-from mdp_lp.methods import solution_of
-from mdp_lp.model.base import Model, vocabulary_of
+from mdp_lp.model.base import vocabulary_of
 from mdp_lp.results import tables
 from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, Tally
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.solution import result_of
 from mdp_lp.spreadsheet.sheet import Source
+from mdp_lp.subject import Subject, solution_of
 from mdp_lp.tolerances import INTEGRALITY, ROUNDING
 
 
@@ -39,7 +39,7 @@ class _Options(NamedTuple):
 
 
 def dispatch(
-    subject: Model | Solution, period: int, states: Source, *, encoding: str | None = None
+    subject: Subject, period: int, states: Source, *, encoding: str | None = None
 ) -> pd.DataFrame:
     """Return each machine's action now, within the period's shared limits.
 

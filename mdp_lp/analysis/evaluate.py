@@ -17,19 +17,20 @@ from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
 from mdp_lp.dp.evaluation import evaluate_policy, reached_states
 from mdp_lp.dp.induction import Optimum, optima
-from mdp_lp.dp.policy_iteration import gain_noise
-from mdp_lp.errors import Fault, InfeasibleError, InputError
-from mdp_lp.files.policy_table import read_rules, read_state_table
+from mdp_lp.dp.policy_iteration import gain_drift
+from mdp_lp.errors import Fault, InfeasibleError, InputError, require
+from mdp_lp.files.policy_table import read_policy_table, read_rules
 from mdp_lp.kinds.properties import regret_allowed
+from mdp_lp.mdp.lot import LotMdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block, Problem, constraints_of
-from mdp_lp.methods import solution_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import result_of
 from mdp_lp.results.tables import carried_multipliers
 from mdp_lp.spreadsheet.sheet import Source
+from mdp_lp.subject import solution_of
 from mdp_lp.tolerances import EXCESS, ROUNDING
 
 _MOST_CELLS = 1_000
@@ -65,11 +66,11 @@ def evaluate(
 
     `period` and `probability` may be left out, and so may states that the policy never reaches.
     """
-    problem = unbarred_problem(model)
-    sheet = read_state_table(policy, problem, encoding)
+    require(model, Model)
+    sheet, problem = read_policy_table(policy, model, unbarred_problem, encoding)
     rules = read_rules(sheet, problem)
     try:
-        best = solution_of(model, progress)
+        best = solution_of(problem.model, progress)
     except InfeasibleError:
         best = None
     multipliers = carried_multipliers(None if best is None else result_of(best), problem)
@@ -92,10 +93,18 @@ def evaluate(
     ]:
         raise InputError(faults, sheet.source)
 
-    if best is not None and any(
-        s.constraint.confidence == 1 for s in result_of(best).problem.constraints
+    if best is not None and (
+        result_of(best).problem.bans
+        or any(s.constraint.confidence == 1 for s in result_of(best).problem.constraints)
     ):
-        strict = Problem(model, merge=False)  # an action is no mistake if a cap bars the better one
+        # An action is no mistake if a cap or a ban bars the better one.
+        strict = Problem(problem.model, merge=False)
+        strict = strict.with_blocks(
+            [
+                new.mdp if old.mdp.plan_chances is None else LotMdp(new.mdp, old.mdp.plan_chances)
+                for old, new in zip(problem.blocks, strict.blocks, strict=True)
+            ]
+        )
         priced = optima(strict, carried_multipliers(result_of(best), strict), UNLIMITED)
     parts = [
         part
@@ -131,14 +140,12 @@ def unbarred_problem(model: Model) -> Problem:
         else scoped
         for scoped in constraints_of(model, merge=False)
     ]
-    return Problem(model, constraints, merge=False)
+    return Problem(model, constraints, merge=False, bans=False)
 
 
 def constraint_use(result: Result) -> pd.DataFrame:
     table = pd.DataFrame(tables.constraint_records(result), columns=list(tables.CONSTRAINT_COLUMNS))
-    table = table.astype(tables.CONSTRAINT_COLUMNS).drop(
-        columns=["shadow_price", "confidence_price"]
-    )
+    table = table.astype(tables.CONSTRAINT_COLUMNS).drop(columns=list(tables.PRICE_COLUMNS))
     problem, sure = result.problem, table["confidence"] == _ALMOST_SURE
     kept = [
         all(result.excess[n] <= EXCESS for n, _ in problem.rows_of(constraint))
@@ -174,8 +181,8 @@ def _mistakes(
         least = values[t][state] + gain[state]
         regret = pairs.action_values(mdp.values_after(values, t), prices.at(t)) - least
         if np.ptp(gain):  # a step towards a worse gain costs that much in every period after it
-            drift = pairs.expect(gain) - gain[state]
-            regret = np.where(drift > gain_noise(pairs, gain), drift, regret)
+            drift = gain_drift(pairs, gain)
+            regret = np.where(drift > 0, drift, regret)
         wrong = given[t, state] & (regret > regret_allowed(least))
         # A step towards breaking a sure cap has no regret to give, and shows under `feasible`.
         wrong &= best.actions[t, state] != NO_ACTION

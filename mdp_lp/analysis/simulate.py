@@ -13,12 +13,12 @@ from mdp_lp import limits
 from mdp_lp.analysis.dispatch import Dispatcher
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError, TooLargeError
-from mdp_lp.methods import solution_of
-from mdp_lp.model.base import Model
+from mdp_lp.lp.own.as_side_rows import as_constraint
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, period_count, sample
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.solution import result_of
+from mdp_lp.subject import Subject, solution_of
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _TAIL = 0.05
@@ -57,7 +57,7 @@ class Simulation:
 
 
 def simulate(
-    subject: Model | Solution,
+    subject: Subject,
     runs: int | None = None,
     seed: int = 0,
     *,
@@ -84,7 +84,8 @@ def simulate(
         runs = int(np.clip(affordable, 100, 2_000 if dispatch else 10_000))
     if (
         moves * max(runs, 500) > limits.SIMULATED_MOVES
-        or runs * len(problem.side_constraints) > 20 * limits.RUNS
+        or runs * (len(problem.side_constraints) + len(result.edits.rows if result.edits else ()))
+        > 20 * limits.RUNS
     ):
         raise TooLargeError(
             f"{runs:,} runs of {moves:,} machine-periods are too many: ask for fewer"
@@ -92,6 +93,8 @@ def simulate(
     control.report("simulating")
     if dispatch:
         drawn = Dispatcher(result).sample(runs, seed, control)
+    elif result.edited:
+        drawn = _with_own_rows(result, runs, seed, periods)
     else:
         drawn = sample(result, runs, seed, problem.side_constraints, periods)
 
@@ -101,7 +104,7 @@ def simulate(
     edge = np.quantile(drawn.cost, 1 - _TAIL, method="inverted_cdf")
     sums = {
         constraint.name: drawn.value(constraint)
-        for constraint in problem.side_constraints
+        for constraint in drawn.amounts
         if constraint.period is None
     }
     return Simulation(
@@ -114,7 +117,7 @@ def simulate(
         float(drawn.cost.mean() - result.cost) / (abs(result.cost) or 1) if dispatch else None,
         seed,
         periods,
-        _constraints(result, drawn),
+        _constraints(drawn),
         pd.DataFrame(
             {"objective": objective} | {f"total.{name}": totals for name, totals in sums.items()}
         ),
@@ -122,9 +125,30 @@ def simulate(
     )
 
 
-def _constraints(result: Result, drawn: Runs) -> pd.DataFrame:
+def _with_own_rows(result: Result, runs: int, seed: int, periods: int) -> Runs:
+    """A user's own variables are chosen before any run, so they add the same to each."""
+    edits = result.edits
+    assert edits is not None
+    chosen = edits.x.copy()
+    chosen[np.concatenate(edits.occupancy)] = 0
+    added = [
+        as_constraint(
+            edits, row.name, edits.own_matrix[[n]].toarray()[0], min=row.lower, max=row.upper
+        )
+        for n, row in enumerate(edits.rows)
+    ]
+    problem = result.problem.with_constraints([*added, as_constraint(edits, "", edits.own_cost)])
+    drawn = sample(Result(problem, result.policies), runs, seed, problem.side_constraints, periods)
+    *rows, cost = problem.side_constraints[len(result.problem.side_constraints) :]
+    for row, constant in zip(rows, edits.values(chosen), strict=True):
+        drawn.amounts[row] += constant
+    drawn.cost[:] += drawn.amounts.pop(cost)[0] + edits.own_cost @ chosen + edits.arrays.offset
+    return drawn
+
+
+def _constraints(drawn: Runs) -> pd.DataFrame:
     rows = []
-    for constraint in result.problem.side_constraints:
+    for constraint in drawn.amounts:
         part, *whole = drawn.amounts[constraint].mean(axis=1)
         mean = part if not whole else part / whole[0] if whole[0] else np.nan
         values = drawn.value(constraint)

@@ -11,11 +11,12 @@ import pandas as pd
 from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.errors import InputError
 from mdp_lp.kinds import kind_of
-from mdp_lp.methods import solution_of
-from mdp_lp.model.base import Model, members_of
+from mdp_lp.mdp.lot import PLAN
+from mdp_lp.model.base import members_of
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.solution import result_of
 from mdp_lp.results.tables import MACHINE_NAME
+from mdp_lp.subject import Subject, model_of, solution_of
 from mdp_lp.wording import spans
 
 _COLUMNS = ("property", "claim", "verdict", "detail")
@@ -35,13 +36,13 @@ class Structure:
         return {"format": RESULT_FORMAT} | {k: v.to_dict("records") for k, v in vars(self).items()}
 
 
-def structure(subject: Model | Solution) -> Structure:
+def structure(subject: Subject) -> Structure:
     """Return which properties hold, and the policy in a planner's words.
 
     For a production model they are the paper's. For your own kind they say whether each numeric
     field of the action is monotone in each numeric field of the state.
     """
-    model = subject.model if isinstance(subject, Solution) else subject
+    model = model_of(subject)
     refusals = [kind_of(member.model).without_properties for member in members_of(model)]
     if all(refusals):
         raise InputError(str(refusals[0]))
@@ -61,14 +62,18 @@ def structure(subject: Model | Solution) -> Structure:
         ):
             row = {"property": name, "claim": claim, "verdict": verdict, "detail": detail}
             properties.append(machine | row | dict.fromkeys(["period", *fields]) | cell | row)
-        if mdp is not mdp.uncapped:
+        if mdp.amounts_used(mdp.levels(0)):
             continue
         reached = reached_states(mdp, policy)
         for periods in policy.equal_periods():
             when = {} if mdp.stationary else {"periods": spans(periods)}
             stages = np.array(periods) - 1
-            rules = kind.rules(mdp, policy.actions[stages[0]], reached[stages].any(axis=0))
-            sentences += [machine | when | {"rule": r.text, "reached": r.reached} for r in rules]
+            for plan in range(mdp.plan_count):
+                which, here = {PLAN: plan + 1} if result.draws_a_plan else {}, mdp.at_level(plan)
+                met = np.logical_or.reduce(reached[stages, here])
+                rules = kind.rules(mdp.uncapped, policy.actions[stages[0], here], met)
+                lead = machine | which | when
+                sentences += [lead | {"rule": r.text, "reached": r.reached} for r in rules]
     table = pd.DataFrame(properties, columns=None if properties else _COLUMNS)
     types = {key: kind for key, kind in types.items() if key in table and key not in _COLUMNS}
     return Structure(table.astype(types), pd.DataFrame(sentences))

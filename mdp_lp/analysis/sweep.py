@@ -17,7 +17,7 @@ import pandas as pd
 from mdp_lp import limits
 from mdp_lp.analysis import scenario
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError, TooLargeError
+from mdp_lp.errors import InputError, TooLargeError, require
 from mdp_lp.files.journal import Journal
 from mdp_lp.files.output import refuse_overwriting, staged, write_csv
 from mdp_lp.model.base import Model
@@ -81,6 +81,8 @@ def sweep(
 
 
 def crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
+    require(model, Model)
+    require(vary, Mapping)
     lists = {
         key: plain(list(itertools.islice(values, limits.SCENARIOS + 1)))
         for key, values in vary.items()

@@ -121,7 +121,7 @@ def plot(
     """Draw the policy, values, occupancies or cost breakdown."""
     with common.reporting():
         from mdp_lp.display.terminal import progress_line
-        from mdp_lp.methods import solution_of
+        from mdp_lp.subject import solution_of
 
         if picture not in _PICTURES:
             raise InputError(

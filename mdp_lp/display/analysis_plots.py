@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.display.canvas import COLOURS, canvas, label, literal
-from mdp_lp.errors import InputError, suggest
+from mdp_lp.errors import InputError, require, suggest
 from mdp_lp.wording import spelt, words
 
 
 def frontier(result: Frontier) -> Figure:
     """Draw the optimal objective against the bound, with the model's own bound marked."""
+    require(result, Frontier)
     figure, axes = canvas(f"The optimum against {result.constraint}")
     x, y = result.points["bound"].to_numpy(), result.points["objective"].to_numpy()
     name = "breakpoints" if result.exact else "solved points"
@@ -42,6 +43,7 @@ def frontier(result: Frontier) -> Figure:
 
 def sweep(scenarios: pd.DataFrame, column: str = "objective") -> Figure:
     """Draw a column against the first key, with a line for each setting of the others."""
+    require(scenarios, pd.DataFrame)
     if column not in scenarios:
         raise InputError(f"the sweep has no column {column!r}; {suggest(column, scenarios)}")
     first, *others = scenarios.columns[: scenarios.columns.get_loc("status")]
@@ -80,6 +82,7 @@ def sweep(scenarios: pd.DataFrame, column: str = "objective") -> Figure:
 
 def distribution(result: Simulation) -> Figure:
     """Draw the spread of the objective over the runs."""
+    require(result, Simulation)
     figure, axes = canvas(f"Outcomes of {len(result.runs):,} simulated runs", height=3.6)
     outcomes = result.runs["objective"].to_numpy()
     margin = 1e-9 * np.abs(outcomes).max() if outcomes.any() else 1

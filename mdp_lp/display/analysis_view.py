@@ -65,10 +65,14 @@ def frontier_parts(result: Frontier) -> Parts:
         )
     tight, loose = (0, -1) if result.side == "max" else (-1, 0)
     bounds = result.points["bound"]
-    yield Paragraph(
-        f"{accuracy} No bound tighter than {spelt(bounds.iloc[tight])} can be met, and from "
-        f"{spelt(bounds.iloc[loose])} it stops binding."
+    beyond = result.points["slope_left" if result.side == "max" else "slope_right"].iloc[tight]
+    end = spelt(bounds.iloc[tight])
+    start = (
+        f"No bound tighter than {end} can be met"
+        if pd.isna(beyond)
+        else f"It is drawn from {end}, though any bound can be met"
     )
+    yield Paragraph(f"{accuracy} {start}, and from {spelt(bounds.iloc[loose])} it stops binding.")
     points = result.points.assign(objective=result.points["objective"].map("{:#.9g}".format))
     yield from table(points, most=80, rest=_JSON)
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mdp_lp.display.document import Paragraph, Parts
 from mdp_lp.display.solution_view import model_parts
 from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.mdp.side import SideConstraint
+from mdp_lp.results.result import Result
 from mdp_lp.wording import spelt
 
 _MOST_LINES = 16
 
 
-def formulation_parts(problem: Problem) -> Parts:
+def formulation_parts(result: Result) -> Parts:
+    problem, edits = result.problem, result.edits
     model, size = problem.model, Problem(problem.model, every_action=True).size()
     yield from model_parts(model)
     t = "" if problem.stationary else "t, "
@@ -52,6 +56,18 @@ def formulation_parts(problem: Problem) -> Parts:
     rows += [("", f"… and {len(problem.side_constraints) - _MOST_LINES} more")] * (
         len(problem.side_constraints) > _MOST_LINES
     )
+    if edits:
+        rows += [
+            (row.name, _between(row.lower, "your own row", row.upper))
+            for row in edits.rows[:_MOST_LINES]
+        ]
+        counts = {
+            "more rows of your own": len(edits.rows) - _MOST_LINES,
+            "variables of your own": len(edits.variables),
+            "bounds of your own on x": len(edits.bounded),
+            "terms of your own in the objective": int(np.count_nonzero(edits.own_cost)),
+        }
+        rows += [("", f"{what}: {count:,}") for what, count in counts.items() if count > 0]
     width = max(len(name) for name, _ in rows)
     yield Paragraph(
         "\n".join(f"{name:{width}}  {text}" for name, text in [*rows, ("", "x ≥ 0")]), "code"
@@ -73,10 +89,11 @@ def _inequality(constraint: SideConstraint) -> str:
     text = " / ".join(f"Σ {name} · x" for name in names)
     if stated.confidence:
         text = f"total {names[0]}"
-    if lower is not None:
-        text = f"{spelt(lower)} ≤ {text}"
-    if upper is not None:
-        text = f"{text} ≤ {spelt(upper)}"
+    text = _between(lower, text, upper)
     if stated.confidence:
         text = f"P({text}) ≥ {spelt(stated.confidence)}"
     return text + f"   over {', '.join(counted)}" * bool(counted)
+
+
+def _between(lower: float | None, text: str, upper: float | None) -> str:
+    return " ≤ ".join(spelt(part) for part in (lower, text, upper) if part is not None)

@@ -22,6 +22,10 @@ WHOLE = "the saved results (--out, or save) have it all"
 NOT_REACHED = "(not reached)"
 _RANDOMISES = "* This state randomises, as listed below; its likeliest action is shown."
 _GOES_ON = f"The policy goes on with other rules: {WHOLE}."
+DRAW_A_PLAN = (
+    "Before the first period, draw one plan by lot, and keep to it for ever. The averages are over "
+    "that draw, so a single plan may break a constraint."
+)
 _MOST_GRIDS = 8
 _MOST_RULES = 12
 _MOST_LISTED = 30
@@ -49,6 +53,8 @@ class _Faded(str):
 def policy_parts(block: Block, policy: Policy) -> Parts:
     mdp, kind, grid = block.mdp, kind_of(block.model), StateGrid.of(block.mdp)
     reached = reached_states(mdp, policy)
+    if mdp.plan_chances is not None:
+        yield Paragraph(DRAW_A_PLAN)
     if grid is None:
         yield from _list_parts(mdp, policy, reached)
         return
@@ -59,6 +65,12 @@ def policy_parts(block: Block, policy: Policy) -> Parts:
             "The action also depends on how much of each cap has been used so far.", "note"
         )
         views = _views_by_amount(mdp, policy, reached, most + 1)
+    elif mdp.plan_chances is not None:
+        most = mdp.plan_count
+        views = [
+            _View(title, policy.actions[0, here], policy.randomising(0), reached[0, here])
+            for title, here in _plans(mdp)
+        ]
     else:
         views = [
             _View(
@@ -69,13 +81,19 @@ def policy_parts(block: Block, policy: Policy) -> Parts:
             )
             for periods in policy.equal_periods()[: most + 1]
         ]
-    if in_words:
-        yield Paragraph(f"{views[0].title}:")
-        yield from rule_parts(kind.rules(mdp.uncapped, views[0].actions, views[0].reached))
-    else:
+    for view in views[:most] if in_words else ():
+        yield Paragraph(f"{view.title}:")
+        yield from rule_parts(kind.rules(mdp.uncapped, view.actions, view.reached))
+    if not in_words:
         yield from _grid_parts(kind, mdp.uncapped, grid, views[:most])
     if len(views) > most:
         yield Paragraph(_GOES_ON, "note")
+
+
+def _plans(mdp: Mdp) -> list[tuple[str, slice]]:
+    """Return the title of each plan that may be drawn, and where its states lie."""
+    chances = () if mdp.plan_chances is None else mdp.plan_chances.tolist()
+    return [(f"Plan {n + 1} ({percent(p)})", mdp.at_level(n)) for n, p in enumerate(chances)]
 
 
 def rule_parts(rules: list[Rule]) -> Parts:
@@ -170,8 +188,11 @@ def _parentheses_note(mdp: Mdp) -> Paragraph:
 
 
 def _list_parts(mdp: Mdp, policy: Policy, reached: Flags) -> Parts:
-    groups = policy.equal_periods()
-    shown = groups[:5]
+    if plans := _plans(mdp):  # they stand side by side, as periods do
+        policy = Policy(np.array([policy.actions[0, here] for _, here in plans]))
+        mdp, reached = mdp.uncapped, np.array([reached[0, here] for _, here in plans])
+    groups = [[n + 1] for n in range(len(plans))] or policy.equal_periods()
+    shown = groups[: max(5, len(plans))]
     firsts = [periods[0] - 1 for periods in shown]
     state = np.flatnonzero((policy.actions[firsts] != NO_ACTION).any(axis=0))
     columns, marked = mdp.state_columns(state), False
@@ -184,7 +205,8 @@ def _list_parts(mdp: Mdp, policy: Policy, reached: Flags) -> Parts:
         unreached = ~reached[np.array(periods) - 1].any(axis=0)[state] & (actions != NO_ACTION)
         for row in np.flatnonzero(unreached[:_MOST_LISTED]):
             labels[row], marked = _Faded(f"({labels[row]})"), True
-        columns[", ".join(fields) if mdp.stationary else counted("period", periods)] = labels
+        heading = ", ".join(fields) if mdp.stationary else counted("period", periods)
+        columns[plans[t][0] if plans else heading] = labels
     if list(fields) != ["action"] and not mdp.stationary:
         yield Paragraph(f"Actions read: {', '.join(map(words, fields))}.", "note")
     if marked:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -17,24 +18,24 @@ from mdp_lp.display.canvas import png
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Picture
 from mdp_lp.display.formulation import formulation_parts
 from mdp_lp.display.page import page_html
-from mdp_lp.display.policy_view import rule_parts
+from mdp_lp.display.policy_view import DRAW_A_PLAN, rule_parts
 from mdp_lp.dp.evaluation import reached_states
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InputError, SolverError, require
 from mdp_lp.files.output import require_suffix, write_text
 from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Block
-from mdp_lp.model.base import Model
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.subject import Subject
 from mdp_lp.verification.verify import Verification, verify
-from mdp_lp.wording import spelt
+from mdp_lp.wording import percent, spelt
 
 # A frontier takes dozens of solves, so the page draws one only where they are quick.
 _FRONTIER_WORK = 60_000
 
 
 def report(
-    subject: Model | Solution,
+    subject: Subject,
     out: str | PathLike[str] | None = None,
     *,
     title: str = "Optimal policy",
@@ -42,12 +43,11 @@ def report(
 ) -> str:
     """Return the page's HTML, and write it to `out` if that is given. It needs no network."""
     if out is not None:
+        require(out, str, PathLike)
         require_suffix(Path(out), ".html", ".htm")
     control = Control(progress=progress)
-    edited = isinstance(subject, Solution) and result_of(subject).edited
-    verified = None if edited else verify(subject, progress)
-    solution = subject if verified is None else verified.solution
-    assert isinstance(solution, Solution)
+    verified = verify(subject, progress)
+    solution = verified.solution
     simulated = simulate(solution, progress=progress)
     control.report("drawing")
     sections = {
@@ -56,7 +56,7 @@ def report(
         "Prices": _prices(solution),
         "Risk": _risk(simulated),
         "Verification": _verification(solution, verified),
-        "Formulation": formulation_parts(result_of(solution).problem),
+        "Formulation": formulation_parts(result_of(solution)),
     }
     html = page_html(title, sections)
     if out is not None:
@@ -68,11 +68,9 @@ def _picture(figure: Figure) -> Picture:
     return Picture(png(figure), figure.get_suptitle().replace(r"\$", "$"))
 
 
-def _recommendation(
-    solution: Solution, simulated: Simulation, verified: Verification | None
-) -> Parts:
+def _recommendation(solution: Solution, simulated: Simulation, verified: Verification) -> Parts:
     result = result_of(solution)
-    if verified is not None and not verified.agrees:
+    if not verified.agrees:
         yield Paragraph(
             "This solution FAILED its check. Do not act on it: see Verification.", "lead"
         )
@@ -89,7 +87,7 @@ def _recommendation(
         f"Nine runs in ten end between {low} and {high}.",
     ]
     if solution.status != "optimal":
-        facts.append(f"The solve stopped early, within {solution.gap:.2%} of the optimum.")
+        facts.append(f"It is not proved optimal, but is within {solution.gap:.2%} of the optimum.")
     yield Paragraph("What to expect:")
     yield Bullets(facts + [f"Note: {notice}." for notice in solution.notices])
 
@@ -98,10 +96,18 @@ def _first_steps(block: Block, policy: Policy) -> Parts:
     mdp, name = block.mdp, block.members[0].name
     when = "In every period" if mdp.stationary else "In the first period"
     lot = " (some states draw lots: see Policy)" * (0 in policy.mixed)
-    yield Paragraph(f"{when}{f' for {name}' * bool(name)}{lot}:")
-    first = 0, mdp.at_level(mdp.levels(0)[0])
-    actions, reached = policy.actions[first], reached_states(mdp, policy)[first]
-    yield from rule_parts(kind_of(block.model).rules(mdp.uncapped, actions, reached))
+    whose, reached = f" for {name}" * bool(name), reached_states(mdp, policy)[0]
+    if mdp.plan_chances is not None:
+        yield Paragraph(DRAW_A_PLAN)
+    for plan in range(mdp.plan_count):
+        if mdp.plan_chances is not None:
+            when = (
+                f"Under plan {plan + 1}, drawn with a chance of {percent(mdp.plan_chances[plan])}"
+            )
+        yield Paragraph(f"{when}{whose}{lot}:")
+        first = mdp.at_level(mdp.levels(0)[plan])
+        actions = policy.actions[0, first]
+        yield from rule_parts(kind_of(block.model).rules(mdp.uncapped, actions, reached[first]))
 
 
 def _policy(solution: Solution) -> Parts:
@@ -113,21 +119,17 @@ def _policy(solution: Solution) -> Parts:
 
 
 def _prices(solution: Solution) -> Parts:
-    problem = result_of(solution).problem
+    problem, edits = result_of(solution).problem, result_of(solution).edits
+    names = [*solution.model.constraints, *(row.name for row in (edits.rows if edits else ()))]
     yield from solution_view.constraint_parts(solution)
-    if not problem.side_constraints:
+    if solution.constraints.empty:
         yield Paragraph("The model has no constraints, and so no shadow prices.")
-    work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * len(
-        problem.rows
-    ) ** 2
-    quick = (
-        work <= _FRONTIER_WORK and solution.lp_objective is None and not result_of(solution).edited
-    )
-    for name in list(solution.model.constraints)[:3] if quick else ():
-        try:
-            yield _picture(plots.frontier(frontier(solution.model, name)))
-        except InputError:
-            continue  # a cap or a list of bounds has no frontier
+    rows = len(problem.rows) + len(edits.rows if edits else ())
+    work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * rows**2
+    for name in names[:3] if work <= _FRONTIER_WORK and solution.lp_objective is None else ():
+        # A cap or a list of bounds has no frontier, nor have integer variables.
+        with suppress(InputError, SolverError):
+            yield _picture(plots.frontier(frontier(solution, name)))
     yield from solution_view.breakdown_parts(solution)
     if len(solution.breakdown) > 1:
         yield _picture(plots.breakdown(solution))
@@ -140,9 +142,6 @@ def _risk(simulated: Simulation) -> Parts:
     yield _picture(plots.distribution(simulated))
 
 
-def _verification(solution: Solution, verified: Verification | None) -> Parts:
+def _verification(solution: Solution, verified: Verification) -> Parts:
     yield from solution_view.headline_parts(solution)
-    if verified is None:
-        yield Paragraph("Rows were added in Pyomo, so there is no separate check by induction.")
-    else:
-        yield from analysis_view.verification_parts(verified)
+    yield from analysis_view.verification_parts(verified)

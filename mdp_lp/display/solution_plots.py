@@ -20,7 +20,7 @@ from mdp_lp.display.canvas import COLOURS, NOTHING, canvas, label, literal
 from mdp_lp.display.grid import StateGrid, ranked, spread
 from mdp_lp.display.solution_view import figure_name
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy, reached_states
-from mdp_lp.errors import InputError, suggest
+from mdp_lp.errors import InputError, require, suggest
 from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.results.solution import Solution, result_of
@@ -61,6 +61,8 @@ class _Subject:
         self.of = f" of {name}" * bool(name)
         self.when = "" if mdp.stationary else f" in period {period}"
         self.when += f", with {' and '.join(used)}" * bool(used)
+        if mdp.plan_chances is not None:
+            self.when += f", under plan {level[0] + 1} of {mdp.plan_count}"
         self.capped = ", at each period's likeliest amount used" * bool(used)
 
     def seen(self, table: Any) -> Any:
@@ -241,6 +243,7 @@ def occupancy(solution: Solution, machine: str | None = None) -> Figure:
 
 def breakdown(solution: Solution) -> Figure:
     """Draw the parts of the objective."""
+    require(solution, Solution)
     parts = solution.breakdown
     figure, axes = canvas(
         f"Breakdown of {spelt(solution.objective)}", height=1.5 + 0.4 * len(parts)

@@ -12,11 +12,13 @@ from mdp_lp.display.grid import StateGrid
 from mdp_lp.display.policy_view import NOT_REACHED, WHOLE, policy_parts, randomised_parts
 from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.kinds import kind_of
+from mdp_lp.lp.decomposition.loop import POLISHED_STATES
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.validation import plain
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.tolerances import NO_DIFFERENCE
 from mdp_lp.wording import percent, spelt, words
 
 _METHODS = {
@@ -56,11 +58,12 @@ def headline_parts(solution: Solution) -> Parts:
     )
     if (relaxed := solution.lp_objective) is not None:
         extra = abs(solution.objective - relaxed)
+        extra *= extra > NO_DIFFERENCE * abs(relaxed)
         yield Paragraph(
-            f"One action a state costs {spelt(extra if extra > 1e-9 * abs(relaxed) else 0.0)} more "
+            f"One action a state costs {spelt(extra)} more "
             f"than the LP's {spelt(relaxed, 9)}, which may randomise. There are no shadow prices."
         )
-    for notice in result_of(solution).notices:
+    for notice in solution.notices[len(solution.model.notices) :]:
         yield Paragraph(f"Note: {notice}.", "note")
 
 
@@ -91,7 +94,7 @@ def _value_parts(solution: Solution) -> Parts:
     values, [(block, policy)] = solution.values, result_of(solution)
     yield Heading("Values" if "gain" not in values else "Relative values")
     if "gain" in values and not np.allclose(
-        values["gain"], values["gain"].iloc[0], rtol=1e-9, atol=0
+        values["gain"], values["gain"].iloc[0], rtol=NO_DIFFERENCE, atol=0
     ):
         yield Paragraph(
             "The long-run average depends on the starting state: see each state's gain."
@@ -135,6 +138,13 @@ def constraint_parts(solution: Solution) -> Parts:
         return
     yield Heading("Constraints")
     shown = rows[["name", "period", "value", "min", "max", "slack", "shadow_price"]].copy()
+    known = rows["price_from"].notna()
+    shown["shadow_price"] = [
+        "" if np.isnan(price) else spelt(price, _price_digits(solution))
+        for price in rows["shadow_price"]
+    ]
+    ranges = map(_span, rows["price_from"], rows["price_to"])
+    shown["for a bound"] = np.where(known, list(ranges), "")
     shown["chance broken"] = [
         "" if np.isnan(chance) else percent(chance) + " (simulated)" * (method != "exact")
         for chance, method in zip(rows["chance_broken"], rows["chance_method"], strict=True)
@@ -149,14 +159,13 @@ def constraint_sentences(solution: Solution) -> list[str]:
 
 
 def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
-    sign, figure = result_of(solution).problem.sign, figure_name(solution)
     row = rows.loc[rows["shadow_price"].abs().fillna(0).idxmax()]
     if row["confidence"] == 1:
         return "it holds in every run."
     if not np.isnan(row["confidence"]):
         kept = 1 - rows["chance_broken"].max()
         price = abs(rows["confidence_price"].fillna(0).sum()) / 100
-        more = f" One point more of confidence costs {spelt(price, 4)}, at the margin." * bool(
+        more = f" At the margin, confidence costs {spelt(price, 4)} a percentage point." * bool(
             price
         )
         return (
@@ -164,20 +173,7 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
             f"asked.{more}"
         )
 
-    price, sentences = row["shadow_price"], []
-    if price == 0 or (not np.isnan(price) and abs(price) < 1e-12 * abs(solution.objective)):
-        sentences.append("it does not bind, so loosening it gains nothing.")
-    elif not np.isnan(price):
-        step, amount = (
-            ("percentage point", price / 100) if row["measure"] in RATIOS else ("unit", price)
-        )
-        when = "" if len(rows) == 1 else f" in period {row['period']}, where it matters most,"
-        verb = "lower" if price < 0 else "raise"
-        asks = "allowed" if sign * price < 0 else "required"
-        sentences.append(
-            f"one more {step} {asks}{when} would {verb} the {figure} by {spelt(abs(amount))}, at "
-            "the margin."
-        )
+    sentences = [] if np.isnan(row["shadow_price"]) else [_price_meaning(solution, row, len(rows))]
     if (chance := rows["chance_broken"].max()) > 1e-9:
         how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
         likeliest = "in its riskiest period " * (len(rows) > 1)
@@ -185,6 +181,51 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
             f"It is kept on average only: {likeliest}{percent(chance)} of runs break it{how}."
         )
     return " ".join(sentences) or "it is kept."
+
+
+def _price_meaning(solution: Solution, row: pd.Series, count: int) -> str:
+    price, figure = row["shadow_price"], figure_name(solution)
+    if not price:
+        if row["slack"] == 0:
+            return "it is just met, and loosening it alone gains nothing."
+        return "it does not bind, so loosening it gains nothing."
+    unit, step = ("percentage point", 0.01) if row["measure"] in RATIOS else ("unit", 1.0)
+    when = "" if count == 1 else f" in period {row['period']}, where it matters most,"
+    sign, amount = (
+        result_of(solution).problem.sign,
+        spelt(abs(price) * step, _price_digits(solution)),
+    )
+    side, asks, loosening = (
+        ("max", "allowed", "raising") if sign * price < 0 else ("min", "required", "lowering")
+    )
+    if row["price_to"] >= row[side] + step * (1 - NO_DIFFERENCE):
+        verb = "lower" if price < 0 else "raise"
+        return f"one more {unit} {asks}{when} would {verb} the {figure} by {amount}."
+    rate = f"{'lowers' if sign > 0 else 'raises'} the {figure} at a rate of {amount} a {unit}"
+    if np.isnan(row["price_from"]):
+        return f"{loosening} the {side}{when} at first {rate}. A large step may gain far less."
+    span = _span(row["price_from"], row["price_to"])
+    return f"{loosening} the {side}{when} {rate}. That rate holds only for a {side} {span}."
+
+
+def _price_digits(solution: Solution) -> int:
+    """Return how many of a price's digits hold."""
+    if solution.status != "optimal":
+        return 2
+    return 6 if result_of(solution).problem.period_states <= POLISHED_STATES else 3
+
+
+def _span(low: float, high: float) -> str:
+    if np.isinf(low) or np.isinf(high):
+        return (
+            "of any size"
+            if low == -high
+            else f"up to {spelt(high)}"
+            if np.isinf(low)
+            else f"from {spelt(low)} up"
+        )
+    digits = next((n for n in (4, 6, 9) if spelt(low, n) != spelt(high, n)), 12)
+    return f"from {spelt(low, digits)} to {spelt(high, digits)}"
 
 
 def model_parts(model: Model) -> Parts:

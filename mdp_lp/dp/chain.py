@@ -15,12 +15,15 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from mdp_lp.arrays import Floats, Ints, summed_by
+from mdp_lp.dp.elimination import Elimination
 from mdp_lp.errors import SolverError
 from mdp_lp.mdp.base import StateActions
-from mdp_lp.tolerances import RESIDUAL
+from mdp_lp.tolerances import GAP, RESIDUAL, ROUNDING
 
 # Past this many states, factors of a scattered matrix fill in, so an iterative solve goes first.
 _DIRECT_STATES = 1_500
+# Dense elimination is as quick as a sparse solve up to the first, and takes a minute at the second.
+DENSE_STATES, _MOST_DENSE_STATES = 40, 4_000
 
 
 def closed_classes(graph: sparse.csr_array) -> tuple[Ints, Ints]:
@@ -31,28 +34,55 @@ def closed_classes(graph: sparse.csr_array) -> tuple[Ints, Ints]:
 
 
 class _System:
-    """Solves (I − discount·P)x = b on some states, or its transpose."""
+    """Solves (I − (1 − rate)·P)x = b on some states, or its transpose."""
 
-    def __init__(self, chain: sparse.csr_array, states: Ints | None, discount: float = 1.0) -> None:
-        moving = chain - sparse.diags_array(chain.diagonal())
-        # 1 − P(stay) loses a small chance of leaving to rounding; the sum of the others keeps it.
-        diagonal = (1 - discount) + discount * moving.sum(axis=1)
-        matrix = sparse.csr_array(sparse.diags_array(diagonal) - discount * moving)
-        self._matrix = matrix if states is None else matrix[states][:, states]
-        self._iterate = self._matrix.shape[0] > _DIRECT_STATES
-
-    @cached_property
-    def _factors(self) -> Any:
-        try:
-            return linalg.splu(self._matrix.tocsc())
-        except RuntimeError as error:
-            raise SolverError(
-                "some states are left so rarely that their long-run cost cannot be computed"
-            ) from error
+    def __init__(self, chain: sparse.csr_array, states: Ints | None, rate: float = 0.0) -> None:
+        count, discount = chain.shape[0], 1 - rate
+        inside = np.arange(count) if states is None else states
+        outside = np.ones(count)
+        outside[inside] = 0
+        self._leaving = rate + discount * (chain @ outside)[inside]
+        self._moves = discount * (chain if states is None else chain[states][:, states])
+        self._iterate = len(inside) > _DIRECT_STATES
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         if not right.any():
             return np.zeros_like(right)
+        if self._elimination is None:
+            return self.sparse_solve(right, transposed)
+        return self._elimination.solve(right, transposed)
+
+    @cached_property
+    def _elimination(self) -> Elimination | None:
+        """The slower way that loses nothing, unless the sparse one is shown to be as good."""
+        count = len(self._leaving)
+        if count > DENSE_STATES:
+            try:  # every state is left for sure, so this solution should be all ones
+                lost = np.abs(self.sparse_solve(self._leaving) - 1).max()
+            except RuntimeError:
+                lost = np.inf
+            if lost <= (ROUNDING if count <= _DIRECT_STATES else GAP / 100):
+                return None
+        if count <= _MOST_DENSE_STATES:
+            with np.errstate(all="ignore"):
+                elimination = Elimination(self._moves.toarray(), self._leaving)
+            if (elimination.pivots > 1e-290).all():
+                return elimination
+        raise SolverError(
+            "some states are left so rarely that their long-run cost cannot be computed"
+        )
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        moving = self._moves - sparse.diags_array(self._moves.diagonal())
+        # 1 − P(stay) loses a small chance of leaving to rounding; the sum of the others keeps it.
+        return sparse.csr_array(sparse.diags_array(self._leaving + moving.sum(axis=1)) - moving)
+
+    @cached_property
+    def _factors(self) -> Any:
+        return linalg.splu(self._matrix.tocsc())
+
+    def sparse_solve(self, right: Floats, transposed: bool = False) -> Floats:
         if self._iterate:
             matrix = self._matrix.T if transposed else self._matrix
             solution = np.zeros_like(right)
@@ -72,7 +102,7 @@ class _System:
 class Chain:
     def __init__(self, pairs: StateActions, probability: Floats) -> None:
         self._count = pairs.mdp.state_count
-        self._discount = pairs.mdp.discount
+        self._discount, self._rate = pairs.mdp.discount, pairs.mdp.rate
         self._choice = sparse.csr_array(
             (probability, (pairs.state, np.arange(len(pairs)))), (self._count, len(pairs))
         )
@@ -118,7 +148,7 @@ class Chain:
 
     @cached_property
     def _discounted(self) -> _System:
-        return _System(self.matrix, None, self._discount)
+        return _System(self.matrix, None, self._rate)
 
     @cached_property
     def _classes(self) -> tuple[Ints, Ints]:
@@ -145,7 +175,7 @@ class Chain:
         """A much-visited state of each recurrent class: a rare one makes the systems singular."""
         recurrent = np.isin(self._class, self._recurrent_classes)
         if self._count <= _DIRECT_STATES or self.matrix.nnz <= 4 * self._count:
-            visits = _System(self.matrix, None, 1 - 1e-9).solve(1.0 * recurrent, transposed=True)
+            visits = _System(self.matrix, None, 1e-9).sparse_solve(1.0 * recurrent, True)
         else:
             visits = 1.0 * recurrent
             for _ in range(200):

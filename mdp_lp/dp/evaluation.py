@@ -26,6 +26,7 @@ class Totals(NamedTuple):
     """Expectations for one machine. The first quantity is the cost."""
 
     by_period: Floats  # [quantity, t], not discounted over a finite horizon
+    gross: Floats  # the same, of the amounts without their signs
     terminal: float  # discounted
     cost: float
 
@@ -67,14 +68,20 @@ def reached_states(mdp: Mdp, policy: Policy) -> Flags:
 def totals(mdp: Mdp, policy: Policy, quantities: Sequence[Quantity]) -> Totals:
     assert quantities[0] == COST
     by_period = np.empty((len(quantities), mdp.stages))
+    signed = [number for number, q in enumerate(quantities) if mdp.may_be_negative(q)]
+    gross = np.zeros_like(by_period)
     for pairs, _, occupancy in evaluate_policy(mdp, policy, visited_only=True):
         by_period[:, pairs.t] = pairs.total(quantities, occupancy)
+        for number in signed:
+            gross[number, pairs.t] = np.abs(pairs.measure(quantities[number])) @ occupancy
     terminal = 0.0
     if mdp.terminal.any():
         final = float(pairs.advance(occupancy) @ mdp.terminal)
         terminal = mdp.discount**mdp.stages * final
     running = by_period[0] @ mdp.discount ** np.arange(mdp.stages, dtype=float)
-    return Totals(by_period, terminal, float(running) + terminal)
+    return Totals(
+        by_period, np.maximum(gross, np.abs(by_period)), terminal, float(running) + terminal
+    )
 
 
 def cost_to_go(mdp: Mdp, policy: Policy) -> tuple[Floats, Floats | None]:

@@ -10,8 +10,9 @@ import numpy as np
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp.policy_iteration import policy_iteration
-from mdp_lp.mdp.base import COST, Mdp
+from mdp_lp.mdp.base import COST, Mdp, Weights
 from mdp_lp.mdp.problem import Prices, Problem
+from mdp_lp.tolerances import GAP, LAST_DIGITS
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +31,20 @@ def backward_induction(
     next_values = prices.terminal * mdp.terminal
     for t in reversed(range(mdp.stages)):
         control.check()
-        next_values, actions[t] = mdp.backup(t, next_values, prices.at(t))
+        if prices.strict:
+            next_values, actions[t] = _strict_backup(mdp, t, next_values, prices.at(t))
+        else:
+            next_values, actions[t] = mdp.backup(t, next_values, prices.at(t))
         if values is not None:
             values[t] = next_values
     return Optimum(float(mdp.start @ next_values), actions, values)
+
+
+def _strict_backup(mdp: Mdp, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+    pairs = mdp.all_pairs(t)
+    values = pairs.action_values(next_values, weights)
+    least = np.repeat(pairs.groups.minimum(values), pairs.groups.sizes)
+    return pairs.greedy(np.where(values > least, np.inf, values))
 
 
 def optimal_policy(
@@ -41,7 +52,7 @@ def optimal_policy(
 ) -> Optimum:
     if not mdp.stationary:
         return backward_induction(mdp, prices, control, keep_values)
-    actions, values, gain = policy_iteration(mdp, prices.at(0), control)
+    actions, values, gain = policy_iteration(mdp, prices.at(0), control, prices.strict)
     objective = float(mdp.start @ (gain if mdp.averages else values))
     return Optimum(objective, actions[None], values[None], gain if mdp.averages else None)
 
@@ -61,4 +72,11 @@ def proved_bound(problem: Problem, multipliers: Floats, best: Sequence[Optimum])
     priced = sum(
         b.count * optimum.objective for b, optimum in zip(problem.blocks, best, strict=True)
     )
-    return float(priced - multipliers @ problem.limits)
+    charged = float(multipliers @ np.abs(problem.limits))
+    return less_rounding(float(priced - multipliers @ problem.limits), charged)
+
+
+def less_rounding(bound: float, charged: float) -> float:
+    """Lower a bound by what rounding may have added, if amounts this large cancelled in it."""
+    noise = LAST_DIGITS * charged
+    return bound - noise if noise > GAP / 100 * abs(bound) else bound

@@ -6,60 +6,117 @@ recurrent classes.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Flags, Floats, Ints, summed_by
 from mdp_lp.control import Control
 from mdp_lp.dp.chain import Chain
+from mdp_lp.dp.precise import precise_actions
 from mdp_lp.errors import SolverError
 from mdp_lp.mdp.base import Mdp, StateActions, Weights
-from mdp_lp.tolerances import IMPROVEMENT, ROUNDING, SAME_GAIN
+from mdp_lp.tolerances import GAP, IMPROVEMENT, LAST_DIGITS, ROUNDING, SAME_GAIN
 
 _MOST_ITERATIONS = 10_000
+# Up to this many pairs, listing them all costs no more than solving a policy's equations.
+_QUICK_LISTING = 5_000
+_MOST_DRIFTS = 200_000
 
 
-def policy_iteration(mdp: Mdp, weights: Weights, control: Control) -> tuple[Ints, Floats, Floats]:
+class _Step(NamedTuple):
+    proposed: Ints
+    change: Flags
+    in_doubt: bool = False  # whether rounding may hide a better action
+
+
+class _Evaluated:
+    def __init__(self, mdp: Mdp, weights: Weights, actions: Ints) -> None:
+        self.pairs = mdp.pairs(0, np.arange(mdp.state_count), actions)
+        self.costs = self.pairs.priced(weights)
+        self.gain, self.values = Chain(self.pairs, np.ones(len(actions))).values(self.costs)
+        if np.ptp(self.gain) <= ROUNDING * np.abs(self.gain).min():
+            self.gain = np.full(len(actions), self.gain[0])
+        # A poor action is paid for in every period, so it is judged against the cost of one period.
+        each = np.abs(self.gain + mdp.rate * self.values)
+        self.per_period = np.where(
+            each > 0, each, np.abs(self.costs[self.costs != 0]).min(initial=np.finfo(float).max)
+        )
+
+
+def policy_iteration(
+    mdp: Mdp, weights: Weights, control: Control, strict: bool = False
+) -> tuple[Ints, Floats, Floats]:
     """Return each state's best action, value and gain. With discounting the gain is zero."""
-    states = np.arange(mdp.state_count)
-    _, actions = mdp.backup(0, np.zeros(len(states)), weights)
-    tried: set[bytes] = set()
+    _, actions = mdp.backup(0, np.zeros(mdp.state_count), weights)
+    listed, tried = strict or mdp.size().columns <= _QUICK_LISTING, set[bytes]()
     for _ in range(_MOST_ITERATIONS):
         control.check()
-        pairs = mdp.pairs(0, states, actions)
-        gain, values = Chain(pairs, np.ones(len(states))).values(costs := pairs.priced(weights))
-        scale = np.abs(gain)
-        if np.ptp(gain) <= ROUNDING * scale.max():
-            gain = np.full(len(gain), gain[0])
-            best, proposed = mdp.backup(0, values, weights)
-            worse_gain = np.zeros(len(states), bool)
-        else:
-            every = mdp.all_pairs(0)
-            kept = gain_keeping(every, gain, every.action_values(values, weights))
-            best, proposed = every.greedy(kept, scale)
-            least_gain = every.groups.minimum(every.expect(gain))
-            worse_gain = pairs.expect(gain) > least_gain + gain_noise(pairs, gain)
-        current = costs + mdp.discount * pairs.expect(values)
-        worse_value = current - best > IMPROVEMENT * (np.abs(best) + np.abs(costs) + scale)
-        change = worse_gain if worse_gain.any() else worse_value
+        now = _Evaluated(mdp, weights, actions)
+        step = None if listed or np.ptp(now.gain) else _by_backup(mdp, weights, now)
+        if step is None or (step.in_doubt and not step.change.any()):
+            step = _by_listing(mdp.all_pairs(0), weights, now)
         # Exact arithmetic never returns to a policy, so a return means that only rounding is left.
-        if not change.any() or actions.tobytes() in tried:
-            return proposed, values, gain
+        if (returned := actions.tobytes() in tried) or not step.change.any():
+            if not (step.in_doubt or (returned and listed)):
+                return actions if strict else step.proposed, now.values, now.gain
+            every = mdp.all_pairs(0)
+            actions = precise_actions(every, every.priced(weights), actions, control, strict)
+            now = _Evaluated(mdp, weights, actions)
+            return actions, now.values, now.gain
         tried.add(actions.tobytes())
-        actions = np.where(change, proposed, actions)
+        actions = np.where(step.change, step.proposed, actions)
     raise SolverError(f"policy iteration did not settle in {_MOST_ITERATIONS:,} steps")
 
 
-def gain_noise(pairs: StateActions, gain: Floats) -> Floats:
-    """Return how far each pair's expected gain may be from another's, and still be the same."""
-    size = np.abs(gain)
-    # Gains of both signs can cancel to the rounding of the largest, and no more is allowed for it.
-    return SAME_GAIN * pairs.expect(size) + np.spacing(size.max())
+def _by_backup(mdp: Mdp, weights: Weights, now: _Evaluated) -> _Step:
+    """The quick way, whose ties are relative to the values."""
+    # Near a discount of 1 the values share a large constant, which would widen the ties.
+    values = now.values - (mdp.discount > 0.99) * np.median(now.values)
+    best, proposed = mdp.backup(0, values, weights)
+    current = now.costs + mdp.discount * now.pairs.expect(values)
+    tie = IMPROVEMENT * (np.abs(best) + np.abs(now.costs) + now.per_period)
+    return _Step(proposed, current - best > tie, bool((tie > GAP / 2 * now.per_period).any()))
+
+
+def _by_listing(every: StateActions, weights: Weights, now: _Evaluated) -> _Step:
+    """Compare every action with the present one, as finely as doubles allow."""
+    state, costs = every.state, every.priced(weights)
+    present = every.action == now.pairs.action[state]
+    regret = every.action_values(now.values, weights)
+    regret -= regret[present][state]
+    drift = gain_drift(every, now.gain)
+    drift[present] = 0
+    if (better_gain := every.groups.minimum(drift) < 0).any():
+        return _Step(every.greedy(drift)[1], better_gain)
+    regret[drift > 0] = np.inf
+    noise = LAST_DIGITS * (np.abs(costs) + every.expect(np.abs(now.values)))
+    noise += noise[present][state]
+    if (better := every.groups.minimum(regret + noise) < 0).any():
+        return _Step(every.greedy(regret + noise)[1], better)
+    unsure = ~present & (regret < noise) & (noise > GAP / 100 * now.per_period[state])
+    return _Step(every.greedy(regret, now.per_period)[1], better, bool(unsure.any()))
+
+
+def gain_drift(pairs: StateActions, gain: Floats) -> Floats:
+    """Return how far each pair raises the gain of its state, and zero for mere rounding."""
+    if not np.ptp(gain):
+        return np.zeros(len(pairs))
+    if len(pairs) > _MOST_DRIFTS:
+        drift, size = pairs.expect(gain) - gain[pairs.state], pairs.expect(np.abs(gain))
+        return drift * (np.abs(drift) > ROUNDING * size)
+    # Move by move, since a rare one to another gain is made in the end, if its action is repeated.
+    moves = pairs.matrix().tocoo()
+    before, after = gain[pairs.state[moves.row]], gain[moves.col]
+    sizes = moves.data * np.maximum(np.abs(before), np.abs(after))
+    steps = moves.data * (after - before)
+    real = np.abs(steps) > SAME_GAIN * sizes
+    net, gross = (summed_by(moves.row, real * part, len(pairs)) for part in (steps, sizes))
+    return net * (np.abs(net) > SAME_GAIN * gross)
 
 
 def gain_keeping(pairs: StateActions, gain: Floats, action_values: Floats) -> Floats:
     """Return the action values, made infinite for the actions that lead to a worse gain."""
-    if np.ptp(gain) == 0:
-        return action_values
-    expected = pairs.expect(gain)
-    least = np.repeat(pairs.groups.minimum(expected), pairs.groups.sizes)
-    return np.where(expected > least + gain_noise(pairs, gain), np.inf, action_values)
+    drift = gain_drift(pairs, gain)
+    least = np.repeat(np.maximum(pairs.groups.minimum(drift), 0), pairs.groups.sizes)
+    return np.where(drift > least, np.inf, action_values)

@@ -7,46 +7,40 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mdp_lp.errors import InputError, Notice
-from mdp_lp.files.linear_dual import dual_of
-from mdp_lp.files.linear_form import linear_form
-from mdp_lp.files.linear_numbers import is_faint
-from mdp_lp.files.linear_text import lp_lines, mps_lines
+from mdp_lp.errors import Notice, require
+from mdp_lp.files.linear.dual import dual_of
+from mdp_lp.files.linear.form import linear_form
+from mdp_lp.files.linear.numbers import is_faint
+from mdp_lp.files.linear.text import lp_lines, mps_lines
 from mdp_lp.files.output import require_suffix, staged
-from mdp_lp.model.base import Model
-from mdp_lp.program import LinearProgram, build_dual_lp, build_lp
+from mdp_lp.program import LinearProgram, build_dual_lp, build_lp, rebuilt_lp
+from mdp_lp.results.solution import Solution
+from mdp_lp.subject import Subject, edits_of, model_of
 
 
-def export(model: Model | LinearProgram, path: str | PathLike[str], *, dual: bool = False) -> None:
+def export(model: Subject, path: str | PathLike[str], *, dual: bool = False) -> None:
     """Write the occupancy LP, or its dual, to a file that ends in .lp or .mps.
 
-    An LP from `build_lp` is written as it stands, with your edits. An MPS file always minimises,
-    so a maximising LP has its objective negated there, with a Notice.
+    An LP from `build_lp` is written as it stands, with your edits, and a solution's LP as it was
+    solved. An MPS file always minimises, so a maximising LP has its objective negated there.
     """
-    if not isinstance(model, Model | LinearProgram):
-        raise InputError(
-            f"give a model or an LP from build_lp, not {type(model).__name__}: "
-            "read a file with mdp_lp.load"
-        )
-    if not isinstance(path, str | PathLike):
-        raise InputError(f"give the name of a file to write, not {type(path).__name__}")
+    if isinstance(model, Solution):
+        model = rebuilt_lp(edits) if (edits := edits_of(model)) else model.model
+    plain = model_of(model)
+    require(path, str, PathLike)
     path = Path(path)
     require_suffix(path, ".lp", ".mps")
     if not isinstance(model, LinearProgram):
-        _write(build_dual_lp(model) if dual else build_lp(model).pyomo, path)
+        _write(build_dual_lp(plain) if dual else build_lp(plain).pyomo, path)
     elif dual and not _is_edited(model):
-        _write(build_dual_lp(_model_of(model)), path)
+        _write(build_dual_lp(plain), path)
     else:
         _write(model.pyomo, path, dual=dual)
 
 
-def _model_of(lp: LinearProgram) -> Model:
-    return lp._lp.problem.model
-
-
 def _is_edited(lp: LinearProgram) -> bool:
     """Compare with a fresh LP, which finds any edit, however it was made."""
-    return linear_form(lp.pyomo) != linear_form(build_lp(_model_of(lp)).pyomo)
+    return linear_form(lp.pyomo) != linear_form(build_lp(lp.model).pyomo)
 
 
 def _write(pyomo: Any, path: Path, *, dual: bool = False) -> None:

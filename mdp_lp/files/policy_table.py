@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,63 @@ import pandas as pd
 from mdp_lp.arrays import Columns, Ints, as_typed
 from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.lot import PLAN, PLAN_CHANCE, LotMdp
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule
 from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.model.base import Model, members_of
 from mdp_lp.model.constraint import label_text
 from mdp_lp.model.fields import rounding_allowance
+from mdp_lp.model.fleet import one_by_one
 from mdp_lp.results.tables import MACHINE_NAME
 from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
 from mdp_lp.tolerances import SILENT_ROUNDING
 
 
 def read_state_table(source: Source, problem: Problem, encoding: str | None = None) -> Sheet:
-    headings, first = {MACHINE_NAME, "period", "probability"}, np.zeros(1, np.intp)
+    headings, first = (
+        {MACHINE_NAME, "period", "probability", PLAN, PLAN_CHANCE},
+        np.zeros(1, np.intp),
+    )
     for block in problem.blocks:
         headings |= {*block.mdp.state_columns(first), *block.mdp.action_columns(first)}
     return read_sheet(source, headings, encoding)
+
+
+def read_policy_table(
+    source: Source,
+    model: Model,
+    problem_for: Callable[[Model], Problem],
+    encoding: str | None = None,
+) -> tuple[Sheet, Problem]:
+    """Return the table with the problem that it is a policy for, which has a block for each name.
+
+    A policy may tell like machines apart, and may draw one of several plans at the start.
+    """
+    sheet = read_state_table(source, problem := problem_for(model), encoding)
+    if problem.is_fleet and MACHINE_NAME in sheet:
+        named = set(sheet.labels(MACHINE_NAME)) - {member.name for member in members_of(model)}
+        if named and named & {member.name for member in members_of(one_by_one(model))}:
+            problem = problem_for(one_by_one(model))
+    if PLAN in sheet and PLAN_CHANCE in sheet and problem.blocks[0].mdp.averages:
+        blocks = by_block(sheet, problem)
+        problem = problem.with_blocks([_with_lot(rows, block.mdp) for rows, block in blocks])
+    return sheet, problem
+
+
+def _with_lot(sheet: Sheet, mdp: Mdp) -> Mdp:
+    if sheet.blank(PLAN).all():
+        return mdp
+    plan, chance = sheet.whole_numbers(PLAN, 1), sheet.numbers(PLAN_CHANCE)
+    sheet.check()
+    plans, first, number = np.unique(plan, return_index=True, return_inverse=True)
+    sheet.reject(PLAN, plan > len(plans), "number the plans 1, 2, … with none left out")
+    sheet.reject(
+        PLAN_CHANCE, chance != chance[first][number], "a plan has one chance in all its rows"
+    )
+    whole = abs(chance[first].sum() - 1) <= SILENT_ROUNDING
+    sheet.reject(PLAN_CHANCE, (chance <= 0) | (not whole), "the plans need chances that sum to 1")
+    sheet.check()
+    return LotMdp(mdp, chance[first])
 
 
 def by_machine(sheet: Sheet, names: list[str]) -> Iterator[Sheet]:
@@ -92,7 +135,7 @@ def _rules(sheet: Sheet, block: Block) -> dict[int, DecisionRule]:
     # A policy may ignore the amount used, and is then the same at every amount.
     plain = mdp.uncapped
     used = mdp.state_columns(np.zeros(1, int)).keys() - plain.state_columns(np.zeros(1, int))
-    lifted = plain is not mdp and not any(n in sheet and not sheet.blank(n).all() for n in used)
+    lifted = bool(used) and not any(n in sheet and not sheet.blank(n).all() for n in used)
     reader = plain if lifted else mdp
     state, actions = state_numbers(sheet, reader), action_columns(sheet, mdp)
     probability = sheet.numbers("probability") if "probability" in sheet else np.ones(len(sheet))

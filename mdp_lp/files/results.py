@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from mdp_lp.errors import InputError, TooLargeError
+from mdp_lp.errors import InputError, TooLargeError, require
 from mdp_lp.files.output import SUMMARY, refuse_overwriting, staged, to_json, write_csv
 from mdp_lp.results.solution import Solution, result_of
 
@@ -27,6 +27,8 @@ def save(solution: Solution, out: str | PathLike[str], *, force: bool = False) -
 
     Earlier results there are replaced. Any other file in the way needs `force`.
     """
+    require(solution, Solution)
+    require(out, str, PathLike)
     tables = {name: getattr(solution, name) for name in ("policy", "values", "constraints")}
     if result_of(solution).problem.is_fleet:
         tables["machines"] = solution.machines

@@ -12,14 +12,21 @@ import numpy as np
 
 from mdp_lp import limits
 from mdp_lp.arrays import Floats, Ints
+from mdp_lp.control import Control
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import Fault, InputError
 from mdp_lp.files.output import SUMMARY
-from mdp_lp.files.policy_table import by_block, read_rules, read_state_table, state_numbers
+from mdp_lp.files.policy_table import (
+    by_block,
+    read_policy_table,
+    read_rules,
+    read_state_table,
+    state_numbers,
+)
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
-from mdp_lp.mdp.problem import Problem
-from mdp_lp.methods import solution_of
+from mdp_lp.methods import problem_of
+from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.claim import Claim, StateFigures
 from mdp_lp.results.result import IntegerSearch, Result
@@ -27,12 +34,14 @@ from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.results.tables import CONSTRAINT_COLUMNS, MACHINE_NAME, carried_multipliers
 from mdp_lp.spreadsheet.sheet import Sheet, read_sheet
 from mdp_lp.spreadsheet.text import decode, read_bytes
+from mdp_lp.subject import solution_of
 
 _LABELS = ("name", "measure", "chance_method", MACHINE_NAME)
+_RANGE = ("price_from", "price_to")  # which are not checked
 
 
-def read_results(path: Path, problem: Problem) -> Claim:
-    """`path` is a folder or a workbook, and `problem` has a block for each machine."""
+def read_results(path: Path, model: Model, control: Control) -> Claim:
+    """`path` is a folder or a workbook."""
     if not path.is_dir() and path.suffix.lower() != ".xlsx":
         found = "give the folder or .xlsx workbook" if path.exists() else "there is no such folder"
         raise InputError(f"{found} that solve --out wrote", str(path))
@@ -43,7 +52,12 @@ def read_results(path: Path, problem: Problem) -> Claim:
     summary = _json_summary(path / SUMMARY) if path.is_dir() else _sheet_summary(table("summary"))
     _check_summary(summary, path)
     records = _records(table("constraints"), CONSTRAINT_COLUMNS)
-    policy, values = (read_state_table(table(name), problem) for name in ("policy", "values"))
+    policy, problem = read_policy_table(
+        table("policy"), model, lambda model: problem_of(model, control, "", merge=False)
+    )
+    if not all("dual" in record for record in records):  # an earlier release, which had no bans
+        problem = problem.with_limits(problem.limits, freed=problem.bans)
+    values = read_state_table(table("values"), problem)
     policies = [
         Policy.from_weights(np.full((problem.stages, block.mdp.state_count), NO_ACTION), rules)
         for block, rules in zip(problem.blocks, read_rules(policy, problem), strict=True)
@@ -128,7 +142,7 @@ def _check_summary(summary: Any, path: Path) -> None:
 def _records(path: Path, headings: Collection[str]) -> list[dict[str, Any]]:
     sheet = read_sheet(path, headings)
     columns: dict[str, Any] = {}
-    for name in (name for name in headings if name in sheet):
+    for name in (name for name in headings if name in sheet and name not in _RANGE):
         if name in _LABELS:
             columns[name] = sheet.labels(name, required=False)
         else:
@@ -184,9 +198,10 @@ def _multipliers(result: Result, records: list[dict[str, Any]]) -> Floats | None
     for number, row in enumerate(problem.rows):
         constraint = row.constraint
         record = reported.get((constraint.name, constraint.period), {})
-        price: float = problem.sign * (record.get("shadow_price") or 0)
+        key = "confidence_price" if row.side == "confidence" else "shadow_price"
+        price: float = problem.sign * (record.get("dual", record.get(key)) or 0)
         if row.side == "confidence":
-            price = -problem.sign * (record.get("confidence_price") or 0)
+            price = -price
         elif constraint.stated.is_ratio and ratios:
             if (whole := result.total(constraint, constraint.quantities[1])) <= 0:
                 # A ratio of nothing has a price of zero. Any prices that prove the bound will do.

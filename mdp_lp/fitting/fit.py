@@ -13,7 +13,7 @@ import pandas as pd
 from pydantic import ValidationError
 
 from mdp_lp.arrays import Floats
-from mdp_lp.errors import Fault, InputError, suggest
+from mdp_lp.errors import Fault, InputError, require, suggest
 from mdp_lp.files.model_file import read_toml
 from mdp_lp.files.model_text import edited_toml
 from mdp_lp.files.output import refuse_overwriting, write_text
@@ -81,6 +81,7 @@ def fit(
     grades: the condition's labels from best to worst.
     day_first, encoding: for dates and text that could be read two ways.
     """
+    require(model, Model, str, PathLike)
     text, data = (
         ("", plain(model) | {"kind": model.kind})
         if isinstance(model, Model)

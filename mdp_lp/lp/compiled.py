@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.repn import generate_standard_repn
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
-from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.errors import Conflict, InfeasibleError, InputError
 from mdp_lp.lp.expressions import machine_blocks
-from mdp_lp.lp.highs import Answer, Arrays, Highs
+from mdp_lp.lp.highs import LARGEST_ENTRY, Answer, Arrays, Highs
 from mdp_lp.lp.matrices import LpMatrices, matrices_of
 from mdp_lp.lp.primal import build_primal
 from mdp_lp.mdp.problem import Problem
@@ -35,31 +37,47 @@ class Compiled:
             raise InputError(f"the LP has {len(objectives)} active objectives, and needs one")
         self.sense = 1 if objectives[0].sense == pyo.minimize else -1
         # The compiler would fold a fixed variable into the constants, and lose its column.
-        fixed = [variable for variable in model.component_data_objects(pyo.Var) if variable.fixed]
-        for variable in fixed:
-            variable.unfix()
-        try:
+        with _unfixed(model.component_data_objects(pyo.Var)):
             form = _standard_form(model)
-        finally:
-            for variable in fixed:
-                variable.fix()
 
         self.variables = form.columns
         self._column = {id(variable): number for number, variable in enumerate(form.columns)}
         self._row = {id(row.constraint): number for number, row in enumerate(form.rows)}
         bounds = [(v.value, v.value) if v.fixed else v.bounds for v in form.columns]
         kind = np.array([row.bound_type for row in form.rows])
-        right, width = np.array(form.rhs, float), np.array(form.rhs_range, float)
+        right = np.array(form.rhs, float)
+        lower = np.where(kind == 1, -np.inf, right)
+        for number in np.flatnonzero(kind == 2):  # its width would lose the bottom to a large top
+            row = form.rows[number].constraint
+            lower[number] = row.lb - self.constant(row)
         self.arrays = Arrays(
             cost=self.sense * form.c.toarray()[0],
             matrix=sparse.csc_array(form.A, dtype=float),
-            row_lower=np.where(kind == 1, -np.inf, np.where(kind == 2, right - width, right)),
+            row_lower=lower,
             row_upper=np.where(kind == -1, np.inf, right),
             lower=np.array([-np.inf if low is None else low for low, _ in bounds], float),
             upper=np.array([np.inf if high is None else high for _, high in bounds], float),
-            integer=np.array([not variable.is_continuous() for variable in form.columns]),
+            integer=np.array([not v.is_continuous() and _is_whole(v) for v in form.columns]),
             offset=self.sense * float(form.c_offset[0]),
         )
+        self._check_rows(form.rows)
+
+    def _check_rows(self, rows: Sequence[Any]) -> None:
+        arrays = self.arrays
+        bounds = np.column_stack([arrays.row_lower, arrays.row_upper])
+        wild = (~(np.abs(bounds) < LARGEST_ENTRY) & ~np.isinf(bounds)).any(axis=1)
+        wild[arrays.matrix.indices[~(np.abs(arrays.matrix.data) < LARGEST_ENTRY)]] = True
+        for number in np.flatnonzero(wild)[:1]:
+            raise InputError(
+                f"{rows[number].constraint.name}: give finite numbers under 1e19, and None where "
+                "there is no bound"
+            )
+
+    @staticmethod
+    def constant(row: Any) -> float:
+        """Return the number that stands among a row's terms."""
+        with _unfixed(identify_variables(row.body)):
+            return float(generate_standard_repn(row.body, quadratic=False).constant)
 
     def columns(self, variables: Iterable[Any]) -> Ints:
         return np.array([self._column.get(id(variable), ABSENT) for variable in variables], np.intp)
@@ -107,14 +125,14 @@ class PrimalLp:
         rows = self.compiled.rows(self.side_rows)
         return rows[rows != ABSENT]
 
-    def highs(self, first_policy: Sequence[Ints] = ()) -> Highs:
+    def highs(self, first_policy: Sequence[Ints] = (), rows_priced: Ints | None = None) -> Highs:
         """Hand the LP to HiGHS, with the basis of each machine's given actions."""
         highs = Highs(self.arrays)
         if first_policy:
             rows, columns = (np.zeros(size, bool) for size in self.arrays.matrix.shape)
             for number, actions in enumerate(first_policy):
                 columns[self.occupancy[number][self.machines[number].chosen_by(actions)]] = True
-            rows[self.extra_rows] = True
+            rows[self.extra_rows if rows_priced is None else rows_priced] = True
             highs.start_from(columns, rows)
         return highs
 
@@ -131,36 +149,39 @@ class PrimalLp:
             for block, matrices in zip(self.blocks, self.machines, strict=True)
         ]
 
-    def point(self, result: Result, x: Floats) -> Floats:
-        """Return `x` with the occupancies that following the policy really gives."""
-        x = x.copy()
-        for number, (block, policy) in enumerate(result):
-            matrices, columns = self.machines[number], self.occupancy[number]
-            x[columns] = 0
-            for pairs, _, occupancy in evaluate_policy(block.mdp, policy):
-                listed = matrices.stages[pairs.t]
-                width = int(listed.action.max()) + 1
-                found = np.searchsorted(
-                    listed.state * width + listed.action, pairs.state * width + pairs.action
-                )
-                x[columns[matrices.starts[pairs.t] + found]] = occupancy
-        return x
-
-    # A user's edits change what these three say: see editable.py.
-
-    def priced_costs(self, number: int, multipliers: Floats, duals: Floats) -> Floats:
-        """Return a machine's pair costs with the other rows priced in; infinite where barred."""
+    def priced_costs(self, number: int, multipliers: Floats) -> Floats:
+        """Return a machine's pair costs with the side rows priced in."""
         matrices = self.machines[number]
         prices = matrices.block.prices(multipliers)
         return matrices.each(lambda pairs: pairs.priced(prices.at(pairs.t))) + matrices.terminal
 
     def is_earned(self, result: Result, answer: Answer, tolerance: float) -> bool:
         """Tell whether a policy, followed exactly, costs what the LP says and keeps its rows."""
-        close = result.gap_to(answer.objective) <= tolerance
+        close = result.distance_to(answer.objective) <= tolerance
         return close and bool((result.excess <= tolerance).all())
 
-    def completed(self, result: Result, answer: Answer, duals: Floats | None = None) -> Result:
-        return result
+
+@contextmanager
+def _unfixed(variables: Iterable[Any]) -> Iterator[None]:
+    fixed = [variable for variable in variables if variable.fixed]
+    for variable in fixed:
+        variable.unfix()
+    try:
+        yield
+    finally:
+        for variable in fixed:
+            variable.fix()
+
+
+def _is_whole(variable: Any) -> bool:
+    """Pyomo's compiler passes over a domain such as 0, 5, 10, which is neither whole nor real."""
+    start, _, step = variable.domain.get_interval()
+    if step != 1 or (start is not None and start != int(start)):
+        raise InputError(
+            f"{variable.name} has the domain {variable.domain}, and the LP takes only real, "
+            "integer and binary variables: write it as a multiple of an integer variable"
+        )
+    return True
 
 
 def _standard_form(model: Any) -> Any:

@@ -28,12 +28,12 @@ class FlowPrices(NamedTuple):
     actions: Ints  # the least action whose dual inequality is tight
 
 
-def row_duals(lp: PrimalLp, highs: Highs, answer: Answer, control: Control) -> Floats:
-    """Return the LP's duals. Where they are not unique, take those of loosening the bounds.
+def row_duals(lp: PrimalLp, highs: Highs, answer: Answer, control: Control, rows: Ints) -> Floats:
+    """Return the LP's duals. Where they are not unique, take those of loosening these rows.
 
     At a kink, such as a budget of zero, HiGHS may give any price between the two slopes.
     """
-    arrays, rows, duals = lp.arrays, lp.extra_rows, answer.row_duals
+    arrays, duals = lp.arrays, answer.row_duals
     extra_actions = sum(
         (used := answer.x[columns] > VISITED).sum() - len(np.unique(matrices.node[used]))
         for matrices, columns in zip(lp.machines, lp.occupancy, strict=True)

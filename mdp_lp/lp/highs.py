@@ -23,7 +23,7 @@ from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.errors import InfeasibleError, InputError, LimitError, SolverError
 from mdp_lp.tolerances import GAP, INTEGRALITY, LP_FEASIBILITY, SMALLEST_ENTRY
 
-_LARGEST_ENTRY = 1e19
+LARGEST_ENTRY = 1e19
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "small_matrix_value": SMALLEST_ENTRY,
@@ -33,8 +33,13 @@ _OPTIONS: dict[str, Any] = {
     "mip_rel_gap": GAP / 10,
     "mip_abs_gap": 0.0,
 }
+_RETRIES = ("simplex", "off"), ("ipx", "on")
 _Status = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
+
+
+class UnboundedError(SolverError):
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,8 @@ class Highs:
         self._offset, self._cost_unit = arrays.offset, 1.0
         self._row_unit = np.ones(matrix.shape[0])
         if scale:
-            self._row_unit = _power_of_two(abs(matrix).max(axis=1).toarray().ravel())
+            if matrix.nnz:
+                self._row_unit = _power_of_two(abs(matrix).max(axis=1).toarray().ravel())
             matrix.data /= self._row_unit[matrix.indices]
             if len(sizes := np.abs(arrays.cost[arrays.cost != 0])):
                 self._cost_unit = float(_power_of_two(max(np.median(sizes), 1e-12 * sizes.max())))
@@ -120,11 +126,6 @@ class Highs:
         basis.row_status = [_Basis.kBasic if b else _Basis.kLower for b in basic_rows.tolist()]
         self._has_basis = self._highs.setBasis(basis) == highspy.HighsStatus.kOk
 
-    def suggest(self, x: Floats) -> None:
-        """Give a MILP a feasible solution to start from."""
-        index = np.arange(len(x), dtype=np.int32)
-        _require(self._highs.setSolution(len(x), index, x), "the starting solution")
-
     def prefer_primal_simplex(self) -> None:
         """New columns leave the basis feasible, so primal simplex carries on from it."""
         self._set("simplex_strategy", 4)
@@ -152,14 +153,17 @@ class Highs:
             unit = self._row_unit[row]
             _require(self._highs.changeRowBounds(row, low / unit, high / unit), "new row bounds")
 
-    def solve(self, control: Control = UNLIMITED) -> Answer:
-        """Return an optimum, or a stopped MILP's best solution. Any other end raises."""
+    def solve(self, control: Control = UNLIMITED, confirm: bool = True) -> Answer:
+        """Return an optimum, or a stopped MILP's best solution. Any other end raises.
+
+        With `confirm`, another algorithm is tried before that.
+        """
         # Cold dual simplex is many times slower on these LPs than the interior point method.
         first = "choose" if self._integer else "simplex" if self._has_basis else "ipx"
         status, stopped = self._run(first, control)
         # Presolve can call a badly scaled LP infeasible, and simplex can stall on an infeasible
         # one.
-        for solver, presolve in () if self._integer else (("simplex", "off"), ("ipx", "on")):
+        for solver, presolve in _RETRIES if confirm and not self._integer else ():
             confirmed = status == _Status.kInfeasible and (first, solver) != ("ipx", "simplex")
             if status == _Status.kOptimal or confirmed or stopped:
                 break
@@ -174,7 +178,10 @@ class Highs:
         if status == _Status.kInfeasible:
             raise InfeasibleError
         if status != _Status.kOptimal and not stopped:
-            raise SolverError(f"HiGHS ended with: {self._highs.modelStatusToString(status)}")
+            unbounded = status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible)
+            raise (UnboundedError if unbounded else SolverError)(
+                f"HiGHS ended with: {self._highs.modelStatusToString(status)}"
+            )
         self._has_basis = not self._integer
         solution = self._highs.getSolution()
         objective = info.objective_function_value * self._cost_unit + self._offset
@@ -242,7 +249,7 @@ def _check_numbers(arrays: Arrays) -> None:
         ("a coefficient", arrays.matrix.data),
         ("a bound", bounds[~np.isinf(bounds)]),
     ):
-        if len(wrong := numbers[~(np.abs(numbers) < _LARGEST_ENTRY)]):
+        if len(wrong := numbers[~(np.abs(numbers) < LARGEST_ENTRY)]):
             raise InputError(f"{what} of the LP is {wrong[0]}: give finite numbers under 1e19")
 
 

@@ -27,7 +27,12 @@ _BYTES_PER_COLUMN = 1_200
 
 def matrices_of(problem: Problem, control: Control = UNLIMITED) -> list[LpMatrices]:
     """List the LP's columns, unless the LP would not fit in memory."""
-    size = problem.size()
+    require_memory(problem)
+    return [LpMatrices(block, control=control) for block in problem.blocks]
+
+
+def require_memory(problem: Problem, copies: Sequence[int] | None = None) -> None:
+    size = problem.size(copies)
     needed = size.nonzeros * _BYTES_PER_NONZERO + size.columns * _BYTES_PER_COLUMN
     if needed > (allowed := 0.6 * _memory()):
         raise TooLargeError(
@@ -35,7 +40,15 @@ def matrices_of(problem: Problem, control: Control = UNLIMITED) -> list[LpMatric
             f"nonzeros. That needs about {needed / 1e9:,.0f} GB, and {allowed / 1e9:.0f} GB can be "
             "spared here. The method decomposition solves the same LP without writing it out."
         )
-    return [LpMatrices(block, control=control) for block in problem.blocks]
+
+
+def lp_work(problem: Problem) -> int:
+    """Return the time that `lp` takes, in units of one nonzero's share of it."""
+    size = problem.size()
+    stages = problem.stages * len(problem.blocks)
+    work = size.nonzeros + 15 * size.columns + 60 * problem.period_states + 1_500 * stages
+    # Without periods the basis is not triangular, and its factors fill in.
+    return work + problem.stationary * sum(b.mdp.state_count**2 for b in problem.blocks)
 
 
 def _memory() -> float:
@@ -102,8 +115,19 @@ class LpMatrices:
     def each(self, figure: Callable[[StateActions], Floats]) -> Floats:
         return np.concatenate([figure(pairs) for pairs in self.stages])
 
-    def by_stage(self, figures: Floats) -> list[Floats]:
+    def by_stage(self, figures: Any) -> list[Any]:
         return np.split(figures, self.starts[1:-1])
+
+    def lists(self, pairs: StateActions) -> bool:
+        """Tell whether the pairs are of this machine."""
+        return pairs.mdp.uncapped is self.mdp.uncapped
+
+    def positions(self, pairs: StateActions) -> Ints:
+        """Return where some pairs of one period lie among the columns."""
+        listed, width = self.stages[pairs.t], int(self.action.max()) + 1
+        state = pairs.state if pairs.mdp.plan_chances is None else pairs.mdp.split(pairs.state)[0]
+        found = np.searchsorted(listed.state * width + listed.action, state * width + pairs.action)
+        return self.starts[pairs.t] + np.minimum(found, len(listed) - 1)
 
     def chosen_by(self, actions: Ints) -> Flags:
         chosen: Flags = actions[self.t, self.state] == self.action

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from mdp_lp.arrays import Floats, Ints
+from mdp_lp.dp.evaluation import evaluate_policy
 from mdp_lp.errors import SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.highs import Answer
@@ -24,6 +25,10 @@ Candidates = Iterator[tuple[list[Policy], float]]
 
 class NotStationaryError(SolverError):
     """A constrained average-cost optimum that its stationary policy does not reach."""
+
+    def __init__(self, message: str, cost: float = np.nan) -> None:
+        super().__init__(message)
+        self.cost = cost
 
 
 def policy_from_occupancy(lp: PrimalLp, answer: Answer, greedy: Sequence[Ints]) -> Result:
@@ -45,6 +50,14 @@ def policy_of(matrices: LpMatrices, occupancy: Floats, elsewhere: Ints) -> Polic
         used = now > VISITED
         weights[pairs.t] = DecisionRule(pairs.state, pairs.action, now).select(used)
     return Policy.from_weights(elsewhere, weights)
+
+
+def followed_occupancy(matrices: LpMatrices, occupancy: Floats, elsewhere: Ints) -> Floats:
+    """Return what the policy in these occupancies really gives, free of a solver's tolerances."""
+    followed = np.zeros(len(matrices))
+    for pairs, _, x in evaluate_policy(matrices.mdp, policy_of(matrices, occupancy, elsewhere)):
+        followed[matrices.positions(pairs)] = x
+    return followed
 
 
 def candidates(
@@ -89,15 +102,12 @@ def first_earning(
     found = f"{problem.sign * cost:.9g}"
     if problem.blocks[0].mdp.averages and problem.rows:
         raise NotStationaryError(
-            f"The best average under these constraints is {found}, but it shares the time among "
-            "groups of states that do not lead to each other, and the stationary policy drawn from "
-            "it does not reach that figure. It needs a choice made once at the start, or a policy "
-            "that changes over time. Use a discount below 1, or a finite horizon."
+            f"The LP gives {found}, which the stationary policy drawn from it does not earn.", cost
         )
     raise SolverError(
         f"The LP gives {found}, but following its policy gives {problem.sign * result.cost:.9g}"
         f"{'' if result.feasible else ' and breaks a constraint'}. The model's costs or "
-        "probabilities span more than HiGHS can resolve: use the method decomposition."
+        "probabilities span more than HiGHS can resolve. Use the method decomposition."
     )
 
 

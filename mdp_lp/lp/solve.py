@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from mdp_lp.control import Control
@@ -13,16 +11,14 @@ from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.duals import FlowPrices, flow_prices, row_duals
 from mdp_lp.lp.policy import policy_from_occupancy
 from mdp_lp.mdp.problem import Problem
-from mdp_lp.results.result import IntegerSearch, LpReading, Result, status_after
+from mdp_lp.results.result import LpReading, Result
 from mdp_lp.tolerances import GAP
 
 
-def solve_lp(
-    problem: Problem, control: Control, lp: PrimalLp | None = None, warm_start: bool = True
-) -> Result:
+def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Result:
     """With `warm_start`, dynamic programming gives simplex its first basis and proves the bound."""
-    # 1. Build the LP in Pyomo, unless a user has built it already.
-    lp = lp or PrimalLp(problem, control)
+    # 1. Build the LP in Pyomo.
+    lp = PrimalLp(problem, control)
 
     # 2. Choose a first basis: the best policy when the side rows are ignored.
     best = optima(problem, np.zeros(len(problem.rows)), control) if warm_start else []
@@ -31,22 +27,16 @@ def solve_lp(
     # 3. Solve.
     control.report("solving the LP")
     answer = highs.solve(control)
-    if answer.duals is None:  # a user's integer variables leave none
-        result = policy_from_occupancy(lp, answer, [optimum.actions for optimum in best])
-        status, search = status_after(answer.stopped), IntegerSearch(searched=True)
-        return replace(
-            lp.completed(result, answer), bound=answer.bound, status=status, search=search
-        )
 
     # 4. Read the duals: the side rows' prices, and then every state's value at those prices.
-    duals = row_duals(lp, highs, answer, control)
+    duals = row_duals(lp, highs, answer, control, lp.extra_rows)
     multipliers = lp.multipliers(duals)
     if warm_start and multipliers.any():
         best = optima(problem, multipliers, control)
     prices = [
         flow_prices(
             matrices,
-            lp.priced_costs(number, multipliers, duals),
+            lp.priced_costs(number, multipliers),
             best[number].actions if best else None,
             control,
         )
@@ -55,20 +45,19 @@ def solve_lp(
 
     # 5. Read the policy: the occupancies where it goes, and a tight action everywhere else.
     result = policy_from_occupancy(lp, answer, [machine.actions for machine in prices])
-    result = lp.completed(result, answer, duals)
 
     # 6. Prove it, by the induction at the same prices.
     bound = answer.objective
-    if warm_start and not result.edited:
+    if warm_start:
         bound = proved_bound(problem, multipliers, best)
-        if result.gap_to(bound) > GAP or not all(map(_same_values, prices, best)):
+        if result.distance_to(bound) > GAP or not all(map(_same_values, prices, best)):
             raise SolverError(
                 "The LP's values do not satisfy Bellman's equation: the model's costs or "
                 "probabilities span more than HiGHS can resolve. Use the method decomposition."
             )
     reading = LpReading([machine.values for machine in prices], highs.trimmed)
-    return replace(
-        result, known_cost=result.cost, bound=float(bound), multipliers=multipliers, lp=reading
+    return result.amended(
+        known_cost=result.cost, bound=float(bound), multipliers=multipliers, lp=reading
     )
 
 

@@ -12,6 +12,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +30,16 @@ class Breach:
     """The measure that is 1 when a run breaks the named `confidence` constraint."""
 
     name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A measure that is looked up for each pair: a user's own coefficients in the LP."""
+
+    amounts: Callable[[StateActions], Floats]
+
+    def __call__(self, pairs: StateActions) -> Any:
+        return self.amounts(pairs)
 
 
 @dataclass(frozen=True)
@@ -112,6 +123,8 @@ class StateActions(ABC):
     def measure(self, quantity: Quantity) -> Floats:
         measure = quantity.measure
         assert not isinstance(measure, Breach)
+        if isinstance(measure, Tabulated):
+            return measure(self)
         amounts = self.amount(measure) if isinstance(measure, str) else self._called(measure)
         for key, labels in quantity.where:
             amounts = amounts * self.matches(key, labels)
@@ -187,6 +200,8 @@ class Mdp(ABC):
         self.stationary = periods is None
         self.stages = periods or 1
         self.discount = discount
+        # The double nearest 0.99999 is off by 5e-12 of its distance from 1.
+        self.rate = float(1 - Decimal(repr(float(discount))))
         self.function_amounts: dict[tuple[int, Callable[..., float]], Floats] = {}
 
     @property
@@ -245,6 +260,10 @@ class Mdp(ABC):
         pairs = self.all_pairs(t)
         return pairs.greedy(pairs.action_values(next_values, weights))
 
+    def may_be_negative(self, quantity: Quantity) -> bool:
+        """Tell whether a total of this quantity can hide amounts that cancel."""
+        return callable(quantity.measure)
+
     def choosing_on(self, measures: frozenset[Measure]) -> Mdp:
         """Return this MDP with `options` fine enough that each fixes these measures."""
         return self
@@ -264,9 +283,15 @@ class Mdp(ABC):
         return ", ".join(parts + [f"{key} {column[0]}" for key, column in columns.items()])
 
     # Under `confidence` caps a state is a plain state and a *level*, which numbers the amounts used
-    # so far. Without caps there is one level. No other module does this arithmetic.
+    # so far. Where a lot is drawn at the start, the level is the plan drawn. Otherwise there is
+    # one level. No other module does this arithmetic.
 
     level_count = 1
+    plan_chances: Floats | None = None
+
+    @property
+    def plan_count(self) -> int:
+        return 1 if self.plan_chances is None else len(self.plan_chances)
 
     @property
     def uncapped(self) -> Mdp:
@@ -279,6 +304,10 @@ class Mdp(ABC):
     def amounts_used(self, level: Ints) -> dict[str, Floats]:
         """Return each cap's running total at these levels."""
         return {}
+
+    def level_columns(self, level: Ints) -> Columns:
+        """Return the levels as a user names them."""
+        return {f"{name}_used": amounts for name, amounts in self.amounts_used(level).items()}
 
     def split(self, state: Ints) -> tuple[Ints, Ints]:
         """Return the plain states and the levels."""

@@ -8,20 +8,18 @@ unlikely. Any other cap becomes an ordinary side row on the measure `Breach`.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Columns, Flags, Floats, Ints
+from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import InfeasibleError, TooLargeError
-from mdp_lp.mdp.base import Breach, Mdp, Quantity, Size, StateActions, Weights
+from mdp_lp.mdp.base import Breach, Mdp, Quantity, StateActions, Weights
 from mdp_lp.mdp.meter import Meter, breaks_bounds
 from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.mdp.wrapped import LevelledMdp
 
 Bounds = tuple[float | None, float | None]
 
@@ -40,13 +38,10 @@ class Cap:
         return pairs.measure(self.quantity) if pairs.t in self.bounds else np.zeros(len(pairs))
 
 
-class CappedMdp(Mdp):
+class CappedMdp(LevelledMdp):
     def __init__(self, base: Mdp, caps: Sequence[Cap]) -> None:
-        super().__init__(base.stages, base.discount)
-        self.base = base
+        super().__init__(base)
         self.caps = caps
-        self.measures, self.cost_parts, self.ratios = base.measures, base.cost_parts, base.ratios
-        self.action_dtype, self.maximises = base.action_dtype, base.maximises
         # The first periods alone may already make too many states, which is quick to find.
         for stages in (min(self.stages, 3), self.stages):
             self.meters = {c.name: self._meter(c, stages) for c in caps if not c.each_period}
@@ -62,10 +57,6 @@ class CappedMdp(Mdp):
         if not len(first) or self._stuck(0)[first[0]][base.start > 0].any():
             raise InfeasibleError
         self.start[self.at_level(first[0])] = base.start
-
-    @property
-    def uncapped(self) -> Mdp:
-        return self.base
 
     def _meter(self, cap: Cap, stages: int) -> Meter:
         amounts = [np.unique(cap.added(self.base.options(t))) for t in range(stages)]
@@ -103,10 +94,6 @@ class CappedMdp(Mdp):
         return {name: self.meters[name].used[part] for name, part in self._by_cap(level).items()}
 
     def step(self, pairs: StateActions, level: Ints) -> tuple[Ints, dict[str, Flags], Flags]:
-        """Return the next level, each cap's breaches, and which pairs the sure caps rule out.
-
-        `pairs` belong to the base MDP, and `level` is broadcast against them.
-        """
         shape = np.broadcast_shapes(level.shape, (len(pairs),))
         after, barred = np.zeros(shape, np.intp), np.zeros(shape, bool)
         breaches, parts = {}, self._by_cap(level)
@@ -150,17 +137,10 @@ class CappedMdp(Mdp):
     def _stuck(self, t: int) -> Flags:
         return self._dead_ends.get(t, np.zeros((self.level_count, self.base.state_count), bool))
 
-    def pairs(self, t: int, state: Ints, action: Ints) -> CappedPairs:
-        inner, level = self.split(state)
-        return CappedPairs(self, self.base.pairs(t, inner, action), level)
-
-    def all_pairs(self, t: int) -> CappedPairs:
+    def all_pairs(self, t: int) -> StateActions:
         pairs = self.base.all_pairs(t)
         levels, _, _, barred = self.choices(pairs)
-        level, pair = np.nonzero(~barred)
-        state = self.join(pairs.state[pair], levels[level])
-        order = np.argsort(state, kind="stable")
-        return self.pairs(t, state[order], pairs.action[pair[order]])
+        return self.pairs_at(pairs, levels, ~barred)
 
     def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
         """Let the base MDP value its options once for each next level, and choose among those."""
@@ -185,78 +165,3 @@ class CappedMdp(Mdp):
         state = self.join(options.groups.labels, levels[:, None])[alive]
         least[state], chosen[state] = best[alive], action[alive]
         return least, chosen
-
-    def is_listing(self, pairs: StateActions) -> bool:
-        return False
-
-    def size(self) -> Size:
-        size = self.base.size()
-        copies = sum(len(self.levels(t)) for t in range(self.stages)) / self.stages
-        return Size(int(size.columns * copies), int(size.nonzeros * copies))
-
-    def state_columns(self, state: Ints) -> Columns:
-        inner, level = self.split(state)
-        used = {f"{name}_used": amounts for name, amounts in self.amounts_used(level).items()}
-        return self.base.state_columns(inner) | used
-
-    def action_columns(self, action: Ints, named: bool = True) -> Columns:
-        return self.base.action_columns(action, named)
-
-    def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
-        return self.base.action_codes(t, self.split(state)[0], columns)
-
-
-class CappedPairs(StateActions):
-    mdp: CappedMdp
-
-    def __init__(self, mdp: CappedMdp, inner: StateActions, level: Ints) -> None:
-        assert (inner.action != NO_ACTION).all()
-        super().__init__(mdp, inner.t, mdp.join(inner.state, level), inner.action)
-        self.inner = inner
-        self._level = level
-
-    @cached_property
-    def _step(self) -> tuple[Ints, dict[str, Flags], Flags]:
-        return self.mdp.step(self.inner, self._level)
-
-    def _by_next_level(self) -> Iterator[tuple[int, Ints, StateActions]]:
-        after = self._step[0]
-        order = np.argsort(after, kind="stable")
-        for which in np.split(order, np.flatnonzero(np.diff(after[order])) + 1):
-            if len(which):
-                yield int(after[which[0]]), which, self.inner.select(which)
-
-    def measure(self, quantity: Quantity) -> Floats:
-        if isinstance(quantity.measure, Breach):
-            return self._step[1][quantity.measure.name].astype(float)
-        return self.inner.measure(quantity)
-
-    def amount(self, name: str) -> Floats:
-        return self.inner.amount(name)
-
-    def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
-        return self.inner.matches(key, labels)
-
-    def matrix(self) -> sparse.csr_array:
-        inner, mdp = self.inner.matrix(), self.mdp
-        after = np.repeat(self._step[0], np.diff(inner.indptr))
-        columns = mdp.join(inner.indices.astype(np.intp), after)
-        return sparse.csr_array((inner.data, columns, inner.indptr), (len(self), mdp.state_count))
-
-    def expect(self, values: Floats) -> Floats:
-        expected = np.empty((*values.shape[:-1], len(self)))
-        for level, which, pairs in self._by_next_level():
-            expected[..., which] = pairs.expect(values[..., self.mdp.at_level(level)])
-        return expected
-
-    def advance(self, mass: Floats) -> Floats:
-        after = np.zeros(self.mdp.state_count)
-        for level, which, pairs in self._by_next_level():
-            after[self.mdp.at_level(level)] = pairs.advance(mass[which])
-        return after
-
-    def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
-        played, next_state = self.inner.draw(rng)
-        pairs = CappedPairs(self.mdp, played, self._level)
-        pairs._step = self._step
-        return pairs, self.mdp.join(next_state, self._step[0])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,11 +12,12 @@ import numpy as np
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
+from mdp_lp.mdp.banned import BannedMdp, can_be
 from mdp_lp.mdp.base import COST, Mdp, Needs, Quantity, Size, Weights
 from mdp_lp.mdp.capped import Cap, CappedMdp
 from mdp_lp.mdp.side import Scoped, SideConstraint, SideRow, side_constraints_of
 from mdp_lp.mdp.sparse import SparseMdp
-from mdp_lp.model.base import Member, Model, members_of
+from mdp_lp.model.base import Member, Model, members_of, vocabulary_of
 from mdp_lp.model.equations import EquationModel
 from mdp_lp.model.fingerprint import fingerprint
 from mdp_lp.model.fleet import FleetModel, counts_towards
@@ -30,6 +32,7 @@ class Prices:
     quantities: Sequence[Quantity]
     table: Floats
     terminal: float = 1.0
+    strict: bool = False  # whether the very best action is wanted, and not the least of those tied
 
     def at(self, t: int) -> Weights:
         weights = zip(self.quantities, self.table[:, t].tolist(), strict=True)
@@ -74,11 +77,22 @@ class Block:
         usage: Floats = np.tensordot(self.weights, totals, 2) * self.copies
         return usage
 
+    def gross_usage(self, gross: Floats) -> Floats:
+        """Return the size of the figures that are summed in `usage`, which sets its rounding."""
+        usage: Floats = np.tensordot(np.abs(self.weights), gross, 2) * self.copies
+        return usage
+
+    def banning(self, bans: Sequence[SideRow]) -> Block:
+        mdp = self.mdp.base if isinstance(self.mdp, BannedMdp) else self.mdp
+        own = [row for row in bans if row.constraint in self.side_constraints]
+        return replace(self, mdp=BannedMdp(mdp, own) if own else mdp)
+
 
 class Problem:
     """`every_action` and `one_action` are as in `Needs`.
 
     With `merge`, a fleet's identical machines share a block even if they go by different names.
+    Without `bans`, a bound of zero is only a row.
     """
 
     def __init__(
@@ -88,19 +102,16 @@ class Problem:
         every_action: bool = False,
         one_action: bool = False,
         merge: bool = True,
+        bans: bool = True,
     ) -> None:
         self.model = model
         self.is_fleet = isinstance(model, FleetModel)
         self.stages = model.periods or 1
         groups = _identical_members(model, merge)
-        self.constraints = list(_constraints(model, groups) if constraints is None else constraints)
-        self.side_constraints = [
-            each for scoped in self.constraints for each in side_constraints_of(scoped, self.stages)
-        ]
-        self._rows_of = {each: list(each.rows()) for each in self.side_constraints}
-        self.rows = [row for rows in self._rows_of.values() for row in rows]
-        self._row_number = {row: number for number, row in enumerate(self.rows)}
-        self.limits = np.array([row.sense * row.bound for row in self.rows])
+        self.constraints: list[Scoped] = []
+        self.side_constraints: list[SideConstraint] = []
+        self._rows_of: dict[SideConstraint, list[SideRow]] = {}
+        self._state(_constraints(model, groups) if constraints is None else constraints)
         if self.rows and model.discount ** (self.stages - 1) < 1e-200:
             raise InputError(
                 f"discount = {model.discount} makes the last of {self.stages} periods count for "
@@ -120,6 +131,61 @@ class Problem:
             self.blocks.append(self._block(members, mdp, counted))
         maximises = all(block.mdp.maximises for block in self.blocks)
         self.sign = -1 if maximises else 1  # turns a cost into the user's figure
+        self.bans = [row for row in self.rows if bans and self._is_ban(row)]
+        self.blocks = [block.banning(self.bans) for block in self.blocks]
+
+    def _state(self, constraints: Iterable[Scoped]) -> None:
+        """Add constraints, with their rows."""
+        added = list(constraints)
+        sides = [each for scoped in added for each in side_constraints_of(scoped, self.stages)]
+        self.constraints = [*self.constraints, *added]
+        self.side_constraints = [*self.side_constraints, *sides]
+        self._rows_of = self._rows_of | {each: list(each.rows()) for each in sides}
+        self.rows = [row for rows in self._rows_of.values() for row in rows]
+        self._row_number = {row: number for number, row in enumerate(self.rows)}
+        self.limits = np.array([row.sense * row.bound for row in self.rows])
+
+    def _is_ban(self, row: SideRow) -> bool:
+        """It allows nothing of a measure that the action fixes, and that only ever adds to it."""
+        if row.bound or len(row.terms) > 1:
+            return False
+        measure = row.constraint.stated.measure
+        return all(
+            (callable(measure) or measure in vocabulary_of(block.model).determined)
+            and not can_be(block.mdp, row, -1)
+            for block in self.blocks
+            if row.constraint in block.side_constraints
+        )
+
+    def with_blocks(self, mdps: Sequence[Mdp]) -> Problem:
+        """Return the same rows over other MDPs: with fewer actions, or with a lot drawn first."""
+        problem = copy.copy(self)
+        problem.blocks = [replace(b, mdp=mdp) for b, mdp in zip(self.blocks, mdps, strict=True)]
+        return problem
+
+    def with_constraints(self, added: Sequence[Scoped]) -> Problem:
+        """Return it with more constraints, which every block counts towards as it is."""
+        problem = copy.copy(self)
+        problem._state(added)
+        new = problem.side_constraints[len(self.side_constraints) :]
+        problem.blocks = [
+            problem._block(
+                block.members,
+                block.mdp,
+                [each for each in self.side_constraints if each in block.side_constraints] + new,
+            )
+            for block in self.blocks
+        ]
+        return problem
+
+    def with_limits(self, limits: Floats, freed: Collection[SideRow] = ()) -> Problem:
+        """Return it with other limits, and with the `freed` rows no longer bans."""
+        problem = copy.copy(self)
+        problem.limits = limits
+        problem.bans = [row for row in self.bans if row not in freed]
+        if len(problem.bans) < len(self.bans):
+            problem.blocks = [block.banning(problem.bans) for block in self.blocks]
+        return problem
 
     @property
     def stationary(self) -> bool:
@@ -132,11 +198,16 @@ class Problem:
     def rows_of(self, constraint: SideConstraint) -> list[tuple[int, SideRow]]:
         return [(self._row_number[row], row) for row in self._rows_of[constraint]]
 
-    def size(self) -> Size:
-        sizes = [(block.mdp.size(), block) for block in self.blocks]
-        # A row for one period touches only that period's columns.
-        side = sum(s.columns * b.weights.any(axis=1).sum() // self.stages for s, b in sizes)
-        return Size(sum(s.columns for s, _ in sizes), sum(s.nonzeros for s, _ in sizes) + int(side))
+    def size(self, copies: Sequence[int] | None = None) -> Size:
+        """Return the LP's size, with each block written once or else so many times."""
+        columns = nonzeros = 0
+        for block, times in zip(self.blocks, copies or [1] * len(self.blocks), strict=True):
+            size = block.mdp.size()
+            # A row for one period touches only that period's columns.
+            side = size.columns * int(block.weights.any(axis=1).sum()) // self.stages
+            columns += times * size.columns
+            nonzeros += times * (size.nonzeros + side)
+        return Size(columns, nonzeros)
 
     def _block(self, members: tuple[Member, ...], mdp: Mdp, counted: list[SideConstraint]) -> Block:
         rows = [row for constraint in counted for row in self._rows_of[constraint]]

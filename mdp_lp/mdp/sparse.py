@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints, as_typed, numbered
-from mdp_lp.mdp.base import Mdp, Size, StateActions
+from mdp_lp.mdp.base import Mdp, Quantity, Size, StateActions
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.constraint import label_text
 from mdp_lp.model.equations import EquationModel
@@ -29,6 +29,7 @@ class SparseMdp(Mdp):
         self.start = table.start
         self.terminal = (-1 if self.maximises else 1) * table.terminal
         self.last_rows: tuple[PeriodTable, Ints, sparse.csr_array] | None = None
+        self._signed: dict[str, bool] = {}
         self._action_count = len(next(iter(table.actions.values())))
 
     def _positions(self, t: int, state: Ints, action: Ints) -> Ints:
@@ -46,6 +47,14 @@ class SparseMdp(Mdp):
 
     def is_listing(self, pairs: StateActions) -> bool:
         return isinstance(pairs, SparsePairs) and isinstance(pairs.positions, slice)
+
+    def may_be_negative(self, quantity: Quantity) -> bool:
+        if not isinstance(name := quantity.measure, str):
+            return True
+        if name not in self._signed:
+            stages = {id(self.table.in_period(t + 1)): t for t in range(self.stages)}.values()
+            self._signed[name] = any((self.all_pairs(t).amount(name) < 0).any() for t in stages)
+        return self._signed[name]
 
     def size(self) -> Size:
         stages = [self.table.in_period(t + 1) for t in range(self.stages)]

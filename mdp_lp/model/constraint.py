@@ -79,6 +79,11 @@ class Constraint(Section):
     def is_ratio(self) -> bool:
         return isinstance(self.measure, str) and self.measure in RATIOS
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether moving the bound moves only its row's limit: no policy changes the demand."""
+        return not self.is_ratio or (self.measure == "fill_rate" and not self.where)
+
 
 class Vocabulary:
     """What a model's constraints may name."""

@@ -119,6 +119,22 @@ class FleetModel(Model):
         return Vocabulary([*dict.fromkeys(["cost", *measures])], measures, where)
 
 
+def one_by_one(model: Model) -> Model:
+    """Return the fleet with an entry for each machine: NAME[1], NAME[2], … for a `count`."""
+    if not isinstance(model, FleetModel):
+        return model
+    machines: dict[str, Any] = {}
+    for name, machine in model.machines.items():
+        for number in range(1, machine.count + 1):
+            called = name if machine.count == 1 else f"{name}[{number}]"
+            while called != name and called in model.machines:
+                called += "'"
+            machines[called] = {"model": machine.model, "set": machine.set}
+    shared = {key: getattr(model, key) for key in ("horizon", "discount", "constraints")}
+    with warnings.catch_warnings(action="ignore", category=Notice):
+        return FleetModel(machines=machines, **shared)
+
+
 def counts_towards(constraint: Constraint, model: EquationModel) -> bool:
     """Tell whether a machine has what a shared constraint counts."""
     measure, vocabulary = constraint.measure, vocabulary_of(model)

@@ -5,30 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optima
-from mdp_lp.mdp.base import Quantity
+from mdp_lp.mdp.base import COST, Quantity
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.model.constraint import RATIOS
-from mdp_lp.tolerances import CANCELLATION, EXCESS, GAP
+from mdp_lp.tolerances import CANCELLATION, EXCESS, GAP, ROUNDING
 
-
-@dataclass(frozen=True)
-class UserRow:
-    """A Pyomo row that the user added, in the user's sense."""
-
-    name: str
-    value: float
-    lower: float | None
-    upper: float | None
-    price: float | None
+if TYPE_CHECKING:
+    from mdp_lp.lp.own.edits import Edits
+    from mdp_lp.lp.prices.sensitivity import Sensitivity
 
 
 class LpReading(NamedTuple):
@@ -66,20 +59,35 @@ class Result:
     known_cost: float | None = None  # spares a forward pass, or counts an edited objective
     lp: LpReading | None = None
     search: IntegerSearch | None = None
-    user_rows: Sequence[UserRow] | None = None  # None unless the user changed the Pyomo model
+    edits: Edits | None = None  # None unless the user changed the Pyomo model
+    sensitivity: Sensitivity | None = None  # only for a proved optimum with prices
     notices: Sequence[str] = ()
 
     @property
     def edited(self) -> bool:
-        return self.user_rows is not None
+        return self.edits is not None
+
+    @property
+    def draws_a_plan(self) -> bool:
+        return any(block.mdp.plan_chances is not None for block in self.problem.blocks)
+
+    @property
+    def extra_actions(self) -> int:
+        """The freedom that its policies have to meet bounds exactly: lots count as well."""
+        return sum(policy.extra_actions + block.mdp.plan_count - 1 for block, policy in self)
 
     def __iter__(self) -> zip[tuple[Block, Policy]]:
         return zip(self.problem.blocks, self.policies, strict=True)
 
-    def with_proof(self, bound: float, multipliers: Floats) -> Result:
-        proved = replace(self, bound=bound, multipliers=multipliers)
-        vars(proved)["totals"] = self.totals  # the policies are the same, so spare a forward pass
-        return proved
+    def amended(self, **changes: Any) -> Result:
+        """Return the same policies with other facts about them, and spare a forward pass."""
+        amended = replace(self, **changes)
+        if "totals" in vars(self):
+            vars(amended)["totals"] = self.totals
+        return amended
+
+    def unproved(self, why: str) -> Result:
+        return self.amended(status="limit", notices=[*self.notices, why])
 
     @cached_property
     def totals(self) -> list[evaluation.Totals]:
@@ -102,51 +110,48 @@ class Result:
         return usage
 
     @cached_property
+    def row_sizes(self) -> Floats:
+        """What each row is judged by: its limit, or the amounts that the policy puts in it."""
+        gross = np.zeros(len(self.problem.rows))
+        for block, totals in zip(self.problem.blocks, self.totals, strict=True):
+            gross[block.rows] += block.gross_usage(totals.gross)
+        return np.maximum(gross, np.abs(self.problem.limits))
+
+    @cached_property
     def excess(self) -> Floats:
-        """How far each row is over its limit, relative to the size of the row's figures."""
+        """How far each row is over its limit, relative to its size."""
         if not self.problem.rows:
             return np.zeros(0)
         over = np.maximum(self.usage - self.problem.limits, 0)
-        size = np.abs(self.problem.limits)
-        if (over > 1e-3 * EXCESS * size).any():
-            # A limit of zero has no size of its own, so take that of the amounts that it counts.
-            for block, policy in self:
-                largest = np.zeros(block.weights.shape[1:])
-                for t in range(block.mdp.stages):
-                    pairs = block.mdp.pairs(t, *policy.rule(t)[:2])
-                    largest[:, t] = [np.abs(pairs.measure(q)).max() for q in block.quantities]
-                amounts = (np.abs(block.weights) * largest).max(
-                    axis=(1, 2), initial=0
-                ) * block.copies
-                size[block.rows] = np.maximum(size[block.rows], 0.01 * amounts)
-        return np.divide(over, size, out=np.zeros_like(over), where=over > 0)
+        return np.divide(over, self.row_sizes, out=np.zeros_like(over), where=over > 0)
 
     @property
     def feasible(self) -> bool:
         return bool((self.excess <= EXCESS).all())
 
+    @property
+    def strictly_feasible(self) -> bool:
+        """Whether only rounding is over. Any more could be the rare event that a row forbids."""
+        return bool((self.excess <= ROUNDING).all())
+
     def gap_to(self, bound: float) -> float:
         """Return the relative distance of the cost above `bound`, and zero for mere rounding."""
-        difference = self.cost - bound
-        if difference <= 0:
-            return 0.0
-        size = max(abs(self.cost), abs(bound))
-        if difference > GAP * size and difference <= CANCELLATION * self.magnitude:
+        return self.distance_to(bound) if self.cost > bound else 0.0
+
+    def distance_to(self, figure: float) -> float:
+        """Return how far the cost is from a figure on either side, as `gap_to` measures it."""
+        difference, size = abs(self.cost - figure), max(abs(self.cost), abs(figure))
+        if not difference or GAP * size < difference <= CANCELLATION * self.magnitude:
             return 0.0
         return difference / size
 
     @cached_property
     def magnitude(self) -> float:
         """The size of the figures that the cost is summed from, which may cancel in it."""
-        magnitude = 0.0
-        for block, policy in self:
-            for pairs, _, occupancy in evaluation.evaluate_policy(block.mdp, policy):
-                amounts = np.abs(pairs.amount("cost"))
-                weight = block.count * block.discounts[pairs.t]
-                magnitude += weight * (amounts @ occupancy + 1e-3 * np.median(amounts))
-        if self.multipliers is not None:
-            magnitude += self.multipliers @ np.abs(self.problem.limits)
-        return float(magnitude)
+        blocks = zip(self.problem.blocks, self.totals, strict=True)
+        gross = sum(b.count * (t.gross[0] @ b.discounts + abs(t.terminal)) for b, t in blocks)
+        # A policy that pays nothing gives no size, so take the least that the dearest action pays.
+        return float(gross) or min(map(_dearest_period, self.problem.blocks))
 
     @cached_property
     def duals(self) -> Sequence[Floats] | None:
@@ -197,14 +202,35 @@ class Result:
             return part
         return part / whole[0] if whole[0] > 0 else None
 
-    def price(self, constraint: SideConstraint) -> float | None:
+    @property
+    def prices(self) -> Floats | None:
+        """What loosening each row alone gains: the problem's rows, and then a user's own."""
+        if self.sensitivity is not None:
+            return self.sensitivity.prices
+        if self.multipliers is None or not self.problem.bans:
+            return self.multipliers
+        return np.where(
+            [row in self.problem.bans for row in self.problem.rows], np.nan, self.multipliers
+        )
+
+    def price(self, constraint: SideConstraint, multipliers: Floats | None = None) -> float | None:
         """Return the change in the user's objective per unit added to the bound."""
-        rows = self.problem.rows_of(constraint)
-        if self.multipliers is None or not rows:
+        rows, prices = (
+            self.problem.rows_of(constraint),
+            self.prices if multipliers is None else multipliers,
+        )
+        if prices is None or not rows:
             return None
-        price = -sum(row.sense * self.multipliers[number] for number, row in rows)
+        price = -sum(row.sense * prices[number] for number, row in rows)
         if constraint.stated.confidence:
             price = -price  # per unit of confidence, which tightens the row
         elif constraint.stated.is_ratio:
             price *= self.total(constraint, constraint.quantities[1])
-        return float(self.problem.sign * price) + 0.0
+        return None if np.isnan(price) else float(self.problem.sign * price) + 0.0
+
+
+def _dearest_period(block: Block) -> float:
+    mdp = block.mdp
+    costs = [mdp.backup(0, np.zeros(mdp.state_count), [(COST, sign)])[0] for sign in (1.0, -1.0)]
+    paid = np.abs(np.concatenate(costs))
+    return 100 * float(paid[paid > 0].min()) if paid.any() else 0.0

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InputError, require
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.result import Result
@@ -32,7 +32,7 @@ class Solution:
 
     @property
     def status(self) -> str:
-        """ "optimal", or "limit" where time ran out first."""
+        """ "optimal", or "limit" where time ran out first, or no closer bound could be proved."""
         return self._result.status
 
     @property
@@ -63,7 +63,7 @@ class Solution:
 
     @property
     def notices(self) -> list[str]:
-        return [*self.model.notices, *self._result.notices]
+        return [*self.model.notices, *self._result.notices, *self._idle]
 
     @property
     def totals(self) -> dict[str, float | None]:
@@ -126,6 +126,10 @@ class Solution:
         return summary
 
     @cached_property
+    def _idle(self) -> list[str]:
+        return list(tables.idle_constraints(self._result))
+
+    @cached_property
     def _policy(self) -> pd.DataFrame:
         return tables.policy(self._result)
 
@@ -148,4 +152,5 @@ class Solution:
 
 def result_of(solution: Solution) -> Result:
     """The package's own way to what lies under a solution."""
+    require(solution, Solution)
     return solution._result

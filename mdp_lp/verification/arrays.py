@@ -11,6 +11,7 @@ from mdp_lp.arrays import Floats
 from mdp_lp.mdp.base import Breach, Quantity, StateActions
 from mdp_lp.verification.checks import Check, compare, sizes
 from mdp_lp.verification.limits import Counted, counted_by
+from mdp_lp.verification.own import OWN
 from mdp_lp.verification.restated import Listed, Restated
 
 _MEASURES, _TRANSITIONS = "arrays: each measure", "arrays: each transition"
@@ -28,6 +29,8 @@ class FromArrays:
 
 
 def quantity_of(machine: Restated, key: str | Counted) -> Quantity:
+    if key == OWN and machine.own:
+        return machine.own.quantity
     if isinstance(key, str):
         return Quantity(key)
     if key.measure is None:

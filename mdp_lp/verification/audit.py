@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,12 @@ from mdp_lp.results.solution import result_of
 from mdp_lp.tolerances import GAP, TEXTBOOK_LP
 from mdp_lp.verification import reported
 from mdp_lp.verification.arrays import check_ends
+from mdp_lp.verification.bans import Bans
 from mdp_lp.verification.bound import Bounding
 from mdp_lp.verification.checks import Check, compare, holds
 from mdp_lp.verification.following import Following, check_coverage
 from mdp_lp.verification.limits import Limit, limits_of
+from mdp_lp.verification.own import OWN, OwnAudit
 from mdp_lp.verification.restated import Restated
 from mdp_lp.verification.sampling import effort_for
 from mdp_lp.verification.tables import check_tables
@@ -44,7 +46,7 @@ class Audit:
             for limit in limits_of(name, stated, problem.stages, {name: 1.0}, shared=True)
         ]
         self._limits = list(self._shared)
-        self._has_prices = result.multipliers is not None or not problem.rows
+        self._has_prices = result.multipliers is not None or not (problem.rows or result.edited)
         # Only prices of the right sign prove a bound.
         multipliers = () if result.multipliers is None else result.multipliers
         self._multipliers = {
@@ -52,7 +54,8 @@ class Audit:
             for row, multiplier in zip(problem.rows, multipliers, strict=False)
         }
         self._followed: list[tuple[int, Following]] = []
-        self._least = 0.0
+        self._own = result.edits and OwnAudit(result.edits)
+        self._least = self._own.worth if self._own else 0.0
         self._pairs = self._states = self._stages = 0
         self._by_textbook = self._cut_short = False
 
@@ -65,15 +68,35 @@ class Audit:
                 return
         summary, sign = self._claim.summary, self._problem.sign
         yield from reported.check_kept(self._limits)
+        if own := self._own:
+            yield own.check_kept()
         yield from self._objective_checks()
-        yield from reported.check_totals(summary, self._followed, sign)
+        yield from reported.check_totals(summary, self._followed, sign, own.cost if own else 0.0)
         for machines in self._claim.machines if self._problem.is_fleet else ():
             yield from reported.check_machines(
                 machines, self._problem, self._followed, self._shared
             )
         prices = self._multipliers if self._has_prices else None
+        at_kink = self._may_be_at_a_kink()
         for records in self._claim.constraints:
-            yield from reported.check_records(records, self._limits, prices, sign)
+            stated = len(records) - len(self._result.edits.rows if self._result.edits else ())
+            yield from reported.check_records(records[:stated], self._limits, prices, sign, at_kink)
+            yield from own.check_records(records[stated:]) if own else ()
+
+    def _may_be_at_a_kink(self) -> Callable[[Limit], bool]:
+        """There a price, which is of loosening one bound, may differ from the proof's dual."""
+        bans = {(row.constraint.name, row.constraint.period) for row in self._problem.bans}
+        met = [
+            limit
+            for limit in self._limits
+            if (limit.name, limit.period) not in bans
+            and any(
+                limit.is_met(row) or self._multipliers.get((limit.name, limit.period, row.side))
+                for row in limit.rows()
+            )
+        ]
+        degenerate = self._result.edited or self._result.extra_actions < len(met)
+        return lambda limit: degenerate or (limit.name, limit.period) in bans
 
     def _check_members(self) -> Check:
         """Each machine is in one block, and only identical ones share a block."""
@@ -87,7 +110,9 @@ class Audit:
     def _machine_checks(self, number: int, block: Block) -> Iterator[Check]:
         limits = self._limits_of(block)
         constraints = {limit.name: limit.stated for limit in limits}
-        machine = Restated(block, constraints, named=self._problem.is_fleet)
+        bans = Bans(self._problem.bans, constraints)
+        own = self._own.terms(number, block.mdp) if self._own else None
+        machine = Restated(block, constraints, self._problem.is_fleet, bans, own)
         if not machine.same_states:
             yield holds("arrays: the machines and states", False, f"{machine.name}the states")
             return
@@ -105,11 +130,13 @@ class Audit:
 
         yield (coverage := check_coverage(machine, policy, bounding.proof))
         if not (coverage.fails or machine.faults):
-            optimal = None if self._problem.rows else bounding.proof
+            optimal = None if self._problem.rows or self._own else bounding.proof
             following = Following(machine, policy, figures, optimal)
             yield from following.checks(self._effort.follows_equations)
             for limit in limits:
                 limit.add(following.amounts, block.count if limit.shared else 1)
+            if self._own:
+                self._own.count(number, block.mdp, policy, figures.occupancy)
             if not machine.faults:
                 self._followed.append((block.count, following))
             for tables in self._claim.tables([member.name for member in block.members]):
@@ -117,6 +144,8 @@ class Audit:
             if figures.duals is None and self._result.search is None:
                 yield holds("dual at every state", False, "there are none")
         yield from machine.faults
+        for name in bans.unsound:
+            yield holds("no action is banned", False, f"{name} is not a ban")
         for name in machine.counter.unsound:
             yield holds("amount used of each cap", False, f"{name} can fall again")
 
@@ -145,7 +174,7 @@ class Audit:
                     multiplier /= 1 if limit.shared else block.count
                     for key, weight in row.weights.items():
                         weights[key][t] += multiplier * weight / discount**t
-        return dict(weights)
+        return dict(weights) | ({OWN: np.ones(stages)} if self._own else {})
 
     def _objective_checks(self) -> Iterator[Check]:
         summary, sign = self._claim.summary, self._problem.sign
@@ -157,9 +186,11 @@ class Audit:
             for row in limit.rows()
         ]
         # Near zero the cost is judged by the figures that cancel in it.
-        gross = sum(n * machine.gross_cost for n, machine in self._followed) + sum(
-            map(abs, charges)
-        )
+        gross = sum(n * machine.gross_cost for n, machine in self._followed)
+        gross += 1e-3 * sum(map(abs, charges))
+        if self._own:
+            cost += self._own.cost
+            gross += self._own.gross_cost + 1e-3 * abs(self._own.worth)
         gross += 1e-3 * sum(n * machine.typical_cost for n, machine in self._followed)
         size = abs(cost) + 1e-3 * gross
         yield compare("cost of following the policy", claimed, cost, size)
@@ -176,19 +207,21 @@ class Audit:
             below = relaxed is None or sign * relaxed <= bound + GAP * size
             yield holds("reported bound", below, "it is short of the LP's optimum")
             randomises = any(policy.mixed for policy in self._result.policies)
-            yield holds("one action a state", not randomises, "the policy randomises")
+            yield holds(
+                "one action a state", self._result.edited or not randomises, "the policy randomises"
+            )
             return
         bound = self._least - sum(charges)
-        if not self._problem.rows:
+        if not (self._problem.rows or self._own):
             yield compare("objective", claimed, bound, size)
         elif optimal:
-            gap = max(cost - bound, 0) / max(abs(cost), abs(bound), 1e-4 * gross, 1e-300)
+            gap = abs(cost - bound) / max(abs(cost), abs(bound), 1e-4 * gross, 1e-300)
             yield Check("gap to the bound that the prices prove", gap, GAP)
         yield compare("reported bound", stated, sign * min(bound, claimed), size)
         if self._cold_lp is not None:
             name = "optimum of the LP, from a cold start"
             yield compare(name, claimed, sign * self._cold_lp, size)._replace(tolerance=2 * GAP)
-        if optimal:
+        if optimal and not self._own:
             yield from self._textbook_checks(claimed, size)
 
     def _textbook_checks(self, claimed: float, size: float) -> Iterator[Check]:
@@ -205,7 +238,7 @@ class Audit:
     @property
     def against(self) -> str:
         if not self._has_prices:
-            return "a forward pass (its bound rests on the MILP's search)"
+            return "a forward pass (its bound rests on the search)"
         if self.sampled:
             return "its certificate"
         return "Bellman's equation" if self._problem.stationary else "plain backward induction"
@@ -242,8 +275,12 @@ class Audit:
                 f"state-action pairs{periods * (self._stages < self._problem.stages)}, from "
                 f"{self._states:,} states of which half were drawn where the policy goes"
             )
-        unproved = "; that no policy with one action a state does better was not checked"
-        stopped = "; the solve was stopped early, so the policy is not claimed to be optimal"
+        rivals = (
+            "other whole numbers do no" if self._own else "no policy with one action a state does"
+        )
+        unproved = f"; that {rivals} better was not checked"
+        sentence += "; your own rows were read from Pyomo, and counted in" * bool(self._own)
+        stopped = "; the policy is not claimed to be optimal"
         if self._claim.summary["status"] != "optimal":
             return f"{sentence}{stopped}."
         return sentence + unproved * (not self._has_prices) + "."

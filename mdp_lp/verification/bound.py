@@ -67,7 +67,9 @@ class Bounding:
         if by_induction:
             fast, self.proof = self.proof.values, self._by_textbook()
             yield self._by_state("arrays: the induction's values", fast)
-        name = "dual at every state" if machine.constraints else "value at every state"
+        name = (
+            "dual at every state" if machine.constraints or machine.own else "value at every state"
+        )
         if duals is not None and not mdp.averages:
             yield self._by_state(name, np.where(np.isinf(self.proof.values), np.inf, duals))
         elif duals is not None:  # relative values are not unique, so the reported ones are tested
@@ -88,7 +90,7 @@ class Bounding:
     def _every_pair(self) -> Iterator[tuple[int, Listed | None]]:
         machine, listed = self._machine, None
         for t in range(machine.mdp.stages):
-            if not (t and machine.steady and not machine.counter.caps):
+            if not (t and machine.steady and not machine.bars_actions):
                 states = machine.states(t).tolist()
                 listed = machine.listed(t, [(s, a) for s in states for a in machine.actions(t, s)])
             yield t, listed

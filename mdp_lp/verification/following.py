@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdp_lp.arrays import Floats, summed_by
-from mdp_lp.dp.chain import Chain
+from mdp_lp.dp.chain import DENSE_STATES, Chain
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.listing import REMAINING_COST
@@ -68,6 +68,10 @@ class Following:
                 for pair in pairs if machine.counter.caps else ():
                     if machine.outcome(t, *pair).barred:
                         yield holds("no action breaks a sure cap", False, machine.place(t, *pair))
+                        break
+                for pair in pairs if machine.bars_actions else ():
+                    if machine.is_banned(t, *pair):
+                        yield holds("no action is banned", False, machine.place(t, *pair))
                         break
             else:
                 return
@@ -128,7 +132,12 @@ class Following:
         """With no periods to go through, the reported occupancies must meet the flow rows."""
         machine, mdp = self._machine, self._machine.mdp
         right = arriving if mdp.averages else machine.start + mdp.discount * arriving
-        size = machine.residual_share * right + 1e-4 * right.max()
+        # Only a small chain is solved so that the rarest states keep their digits.
+        size = (
+            machine.residual_share * right
+            + (mdp.state_count > DENSE_STATES) * 1e-4 * right.max()
+            + 1e-20
+        )
         yield compare(_OCCUPANCY, mass, right, size, partial(machine.place, 0))
         if not mdp.averages:
             return

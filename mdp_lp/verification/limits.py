@@ -10,6 +10,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.model.constraint import RATIOS, Constraint, Measure
+from mdp_lp.tolerances import AGREEMENT
 
 
 class Counted(NamedTuple):
@@ -72,6 +73,15 @@ class Limit:
             self.gross[key] = self.gross.get(key, 0) + copies * gross.sum()
             self.largest[key] = max(self.largest.get(key, 0), largest.max())
 
+    def is_met(self, row: Row) -> bool:
+        """Tell whether the row has no slack to speak of."""
+        used = sum(w * self.totals.get(key, 0) for key, w in row.weights.items())
+        size = sum(abs(w) * self.gross.get(key, 0) for key, w in row.weights.items())
+        return (
+            bool(row.limit - used <= AGREEMENT * max(size, abs(row.limit)))
+            and self.stated.confidence != 1
+        )
+
     def excess(self, row: Row) -> float:
         """Return how far the row is over its limit, relative to the figures in it."""
         over = sum(w * self.totals.get(key, 0) for key, w in row.weights.items()) - row.limit
@@ -80,8 +90,6 @@ class Limit:
         if self.stated.confidence == 1:
             return float(over)
         size = sum(abs(w) * self.gross.get(key, 0) for key, w in row.weights.items())
-        if not row.limit:  # it has no size of its own, so take that of the amounts that it counts
-            size += 0.01 * max(abs(w) * self.largest[key] for key, w in row.weights.items())
         return float(over / max(size, abs(row.limit)))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ def check_records(
     limits: Sequence[Limit],
     multipliers: Multipliers | None,
     sign: int,
+    at_kink: Callable[[Limit], bool],
 ) -> Iterator[Check]:
     name = "each constraint's reported figures"
     reported = {(str(r.get("name")).strip(), r.get("period")): r for r in records}
@@ -43,10 +44,23 @@ def check_records(
                 continue
             same = str(record.get("measure")).strip() == limit.stated.measure_name.strip()
             yield holds(name, same, f"the measure of {label}")
-            for key, (right, size) in _figures(limit, multipliers, sign * share).items():
+            figures = _figures(limit, multipliers, sign * share)
+            if "dual" in record:  # results of earlier releases have only the price
+                key = "confidence_price" if limit.stated.confidence else "shadow_price"
+                figures["dual"] = figures[key]
+                if multipliers is not None and at_kink(limit):
+                    del figures[key]
+                    helps = _loosening_helps(limit, sign * (record.get(key) or 0))
+                    yield holds(name, helps, f"the {key} of {label}")
+            for key, (right, size) in figures.items():
                 yield compare(name, record.get(key), right, size, f"the {key} of {label}")
     for called, _ in reported:
         yield holds(name, False, f"{called} is not in the model")
+
+
+def _loosening_helps(limit: Limit, price: float) -> bool:
+    """A cost can only fall as a max rises, and only rise with a min or a confidence."""
+    return not price or any((row.side == "max") == (price < 0) for row in limit.rows())
 
 
 def _figures(
@@ -81,7 +95,10 @@ def _figures(
 
 
 def check_totals(
-    summary: Mapping[str, Any], machines: Sequence[tuple[int, Following]], sign: int
+    summary: Mapping[str, Any],
+    machines: Sequence[tuple[int, Following]],
+    sign: int,
+    own_cost: float,
 ) -> Iterator[Check]:
     name = "each measure's total"
 
@@ -105,13 +122,15 @@ def check_totals(
             right, size = top / whole if whole > 0 else None, 1.0
         yield compare(name, summary["totals"][measure], right, size, measure)
 
-    parts: dict[str, float] = defaultdict(float)
+    parts: dict[str, float] = defaultdict(float, own_terms=sign * own_cost)
     for count, machine in machines:
         for part in machine.cost_parts or ["cost"]:
             amount = machine.discounted(part)
             parts["reward" if sign < 0 else part] += sign * count * amount
         parts["terminal"] += sign * count * machine.terminal
-    size = sum(count * (m.gross_cost + 1e-3 * m.typical_cost) for count, m in machines)
+    size = sum(count * (m.gross_cost + 1e-3 * m.typical_cost) for count, m in machines) + abs(
+        own_cost
+    )
     for part in sorted(parts.keys() | summary["breakdown"].keys()):
         found = summary["breakdown"].get(part, 0)
         yield compare("each part of the objective", found, parts[part], size, part)

@@ -14,15 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mdp_lp.arrays import Columns, Floats, Ints
+from mdp_lp.arrays import Columns, Floats, Ints, normalised
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.problem import Block
 from mdp_lp.model.constraint import Constraint, label_text
 from mdp_lp.model.labels import fields_of, flat
 from mdp_lp.tolerances import SILENT_ROUNDING
+from mdp_lp.verification.bans import Bans
 from mdp_lp.verification.checks import Check, holds
 from mdp_lp.verification.counting import CapCounter
 from mdp_lp.verification.limits import Counted, parts_of
+from mdp_lp.verification.own import OWN, OwnTerms
 
 Pair = tuple[int, Any]  # a state's number, and an action as the model gives it
 
@@ -79,9 +81,17 @@ class Listed(NamedTuple):
 class Restated:
     """`constraints` are those that it counts towards. As in the arrays, t counts from 0."""
 
-    def __init__(self, block: Block, constraints: Mapping[str, Constraint], named: bool) -> None:
+    def __init__(
+        self,
+        block: Block,
+        constraints: Mapping[str, Constraint],
+        named: bool,
+        bans: Bans,
+        own: OwnTerms | None,
+    ) -> None:
         self.model, self.mdp = model, mdp = block.model, block.mdp
-        self.constraints = constraints
+        self.constraints, self.bans, self.own = constraints, bans, own
+        self._has_other: dict[tuple[int, int], bool] = {}
         self.name = f"{block.members[0].name}: " * named
         self.faults: list[Check] = []
         self.counter = CapCounter({n: c for n, c in constraints.items() if c.confidence}, mdp)
@@ -120,7 +130,9 @@ class Restated:
         if level is None:
             self._fault("amount used of each cap", f"{self.name}at the start")
         first = self._numbered(self.model.start_distribution(), "the start")
-        start[self.mdp.join(first.states, level or 0)] = first.chances
+        plans = [1.0] if self.mdp.plan_chances is None else normalised(self.mdp.plan_chances)
+        for plan, chance in enumerate(plans):
+            start[self.mdp.join(first.states, (level or 0) + plan)] = chance * first.chances
         return start
 
     @cached_property
@@ -149,9 +161,29 @@ class Restated:
         return self.unbarred(t, state, self.model.actions(t + 1, self.state(state)))
 
     def unbarred(self, t: int, state: int, actions: Iterable[Any]) -> list[Any]:
-        if not self.counter.caps:
+        if not self.bars_actions:
             return list(actions)
-        return [action for action in actions if not self.outcome(t, state, action).barred]
+        allowed = (action for action in actions if not self.outcome(t, state, action).barred)
+        return [action for action in allowed if not self.is_banned(t, state, action)]
+
+    @property
+    def bars_actions(self) -> bool:
+        return bool(self.counter.caps or self.bans or self.own)
+
+    def is_banned(self, t: int, state: int, action: Any) -> bool:
+        """Tell whether a bound of zero counts the action, in a state that has another."""
+        if self.own:
+            return self.own.of(t, state, action)[1]
+        if not self.bans.count(t, self.outcome(t, state, action).amounts):
+            return False
+        if (t, state) not in self._has_other:
+            every = (
+                self.outcome(t, state, a) for a in self.model.actions(t + 1, self.state(state))
+            )
+            self._has_other[t, state] = any(
+                not (o.barred or self.bans.count(t, o.amounts)) for o in every
+            )
+        return self._has_other[t, state]
 
     def named_actions(self, codes: Ints) -> list[Any]:
         """Return the solver's actions as plain labels, which `model._allows` turns into actions."""
@@ -192,6 +224,12 @@ class Restated:
         key = 0 if self.steady else t, plain_state, action
         if (outcome := self._outcomes.get(key)) is None:
             outcome = self._outcomes[key] = self._from_equations(t, state, action)
+        if self.own:
+            outcome = outcome._replace(
+                amounts={**outcome.amounts, OWN: self.own.of(t, state, action)[0]}
+            )
+        if self.mdp.plan_chances is not None:  # the plan that was drawn is kept
+            return outcome._replace(successors=self._at_level(outcome.successors, level))
         if not (caps := self.counter.caps):
             return outcome
         added = tuple(outcome.amounts[Counted(name, cap.measure)] for name, cap in caps.items())

@@ -54,8 +54,7 @@ def _places(machine: Restated, t: Ints, state: Ints) -> dict[str, Any]:
         for n in range(mdp.uncapped.state_count)
     ]
     fields = {key: np.array([row[key] for row in every], object)[plain_state] for key in every[0]}
-    used = {f"{name}_used": amounts for name, amounts in mdp.amounts_used(level).items()}
-    return ({} if mdp.stationary else {"period": t + 1}) | fields | used
+    return ({} if mdp.stationary else {"period": t + 1}) | fields | mdp.level_columns(level)
 
 
 def _same(

@@ -13,11 +13,13 @@ import pandas as pd
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError, SolverError
 from mdp_lp.files.saved import read_results
-from mdp_lp.methods import lp_work, problem_of, solve, solve_problem
+from mdp_lp.lp.matrices import lp_work
+from mdp_lp.methods import problem_of, solve, solve_problem
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.claim import claim_of
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.results.solution import Solution
+from mdp_lp.subject import Subject, edits_of, model_of, solution_of
 from mdp_lp.verification.audit import Audit
 from mdp_lp.verification.checks import Check
 
@@ -56,7 +58,7 @@ class Verification:
 
 
 def verify(
-    subject: Model | Solution,
+    subject: Subject,
     progress: Progress | None = None,
     *,
     results: str | PathLike[str] | None = None,
@@ -67,18 +69,15 @@ def verify(
     wrote is checked against the model instead.
     """
     control = Control(progress=progress)
-    if results is not None:
-        model = subject.model if isinstance(subject, Solution) else subject
-        claim = read_results(Path(results), problem_of(model, control, "", merge=False))
+    solved_here = results is None and isinstance(subject, Model)
+    if results is None:
+        auto = solve(subject, progress=progress) if isinstance(subject, Model) else None
+        claim = claim_of(auto or solution_of(subject, progress))
+    elif edits_of(subject):
+        raise InputError("saved results do not hold your own rows: verify the LP's solution itself")
     else:
-        solution = subject if isinstance(subject, Solution) else solve(subject, progress=progress)
-        if result_of(solution).edited:
-            raise InputError(
-                "rows added in Pyomo are known only to the LP, so no induction can check them"
-            )
-        claim = claim_of(solution)
+        claim = read_results(Path(results), model_of(subject), control)
     control.report("checking")
-    solved_here = results is None and not isinstance(subject, Solution)
     cold = _cold_lp_optimum(claim.solution.model, control) if solved_here else None
     audit = Audit(claim, control, cold)
     worst: dict[str, Check] = {}

@@ -11,7 +11,8 @@ from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.kinds.production.machine import Machine
 from mdp_lp.kinds.properties import FAILS, HOLDS, NOT_MET, Property, cell_columns, regret_allowed
-from mdp_lp.mdp.base import Weights
+from mdp_lp.mdp.banned import BannedMdp
+from mdp_lp.mdp.base import Mdp, Weights
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.problem import Block
 from mdp_lp.tolerances import ROUNDING
@@ -27,8 +28,16 @@ class _Period:
     """One period's optimal actions as [stock, condition] grids, and the test of any other."""
 
     def __init__(
-        self, machine: Machine, t: int, actions: Ints, next_values: Floats, weights: Weights
+        self,
+        machine: Machine,
+        t: int,
+        actions: Ints,
+        next_values: Floats,
+        weights: Weights,
+        mdp: Mdp,
     ) -> None:
+        self._bans = mdp if isinstance(mdp, BannedMdp) else None
+        self._actions = actions
         self.machine, self._t, self._next_values, self._weights = machine, t, next_values, weights
         self.a, self.b, self.k = machine.decode(actions)
         self.state = np.arange(self.a.size).reshape(self.a.shape)
@@ -41,7 +50,11 @@ class _Period:
         allowed, values = codes != NO_ACTION, np.full(codes.shape, np.inf)
         state = np.broadcast_to(state, codes.shape)
         pairs = self.machine.mdp.pairs(self._t, state[allowed], codes[allowed])
-        values[allowed] = pairs.action_values(self._next_values, self._weights)
+        found = pairs.action_values(self._next_values, self._weights)
+        if self._bans:  # a state whose own best action is banned has no other
+            chosen = self._bans.pairs(self._t, pairs.state, self._actions[pairs.state])
+            found[self._bans.counted(pairs) & ~self._bans.counted(chosen)] = np.inf
+        values[allowed] = found
         return values
 
     def attains(self, state: Ints, a: Any, b: Any, k: Any) -> Flags:
@@ -143,7 +156,7 @@ def paper_properties(
     machine: Machine, block: Block, multipliers: Floats | None
 ) -> Iterator[Property]:
     yield _failure_rate(machine)
-    if multipliers is None or block.mdp is not machine.mdp:
+    if multipliers is None or block.mdp.level_columns(block.mdp.levels(0)):
         why = "a cap on each run, a one-action policy or an added row is outside the paper's model"
         yield from (Property(name, claim, NOT_MET, why) for name, (claim, _) in _PROPERTIES.items())
     else:
@@ -171,7 +184,7 @@ def _tested(machine: Machine, block: Block, multipliers: Floats) -> Iterator[Pro
     first: dict[str, tuple[int, int]] = {}
     for t in range(mdp.stages):
         next_values = mdp.values_after(best.values, t)
-        period = _Period(machine, t, best.actions[t], next_values, prices.at(t))
+        period = _Period(machine, t, best.actions[t], next_values, prices.at(t), mdp)
         for name, (_, test) in _PROPERTIES.items():
             states, true, unmet = test(period)
             counts[name] += len(np.unique(states)), len(np.unique(states[~true])), unmet

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdp_lp import limits
-from mdp_lp.errors import InputError, TooLargeError
+from mdp_lp.errors import InputError, TooLargeError, require
 from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows, Transitions
 from mdp_lp.mdp.base import Needs
@@ -24,10 +24,11 @@ def to_table(model: Model, *, every_k: bool = False) -> TableModel:
     A production model has the states "i,j" and the actions "maintenance,b,k". Only k = 0 and
     k = b are listed unless `every_k` is set, or a cap needs them all.
     """
+    require(model, Model)
     if not isinstance(model, EquationModel) or isinstance(model, TableModel):
         raise InputError(
             "only a production model, or a kind of your own, converts to a table, and this is a "
-            f"{getattr(model, 'kind', type(model).__name__)}"
+            f"{model.kind}"
         )
     capped = frozenset(c.measure for c in model.constraints.values() if c.confidence)
     mdp = mdp_of(model, needs=Needs(every_action=every_k, in_each_run=capped))

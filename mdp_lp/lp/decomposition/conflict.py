@@ -71,10 +71,10 @@ class Diagnosis:
         self._model = model
         self._control = control
 
-    def _decomposition(self, bounds: Sequence[Bound]) -> Decomposition:
-        return Decomposition(
-            Problem(self._model, [bound.scoped for bound in bounds]), self._control
-        )
+    def _decomposition(self, bounds: Sequence[Bound], moved: Bound | None = None) -> Decomposition:
+        problem = Problem(self._model, [bound.scoped for bound in bounds])
+        freed = [row for row in problem.rows if moved and row.constraint.source is moved.scoped]
+        return Decomposition(problem.with_limits(problem.limits, freed), self._control)
 
     def feasible(self, bounds: Sequence[Bound]) -> bool:
         try:
@@ -124,8 +124,10 @@ class Diagnosis:
     def tightest(self, bound: Bound, others: Sequence[Bound]) -> Floats:
         """Return the tightest level of an expected bound that can be met while the others hold."""
         sense, denominators = (1 if bound.side == "max" else -1), None
+        if not (bound.scoped.constraint.is_ratio or bound.level.ndim):
+            bound = bound.at(0.0)  # a shift from a far level would lose the digits of a small one
         for _ in range(50):  # a ratio takes Dinkelbach's iteration, and a sum one step
-            decomposition = self._decomposition([*others, bound])
+            decomposition = self._decomposition([*others, bound], bound)
             rows = decomposition.problem.rows
             of_bound = np.array([row.constraint.source is bound.scoped for row in rows])
             direction = of_bound * (1.0 if denominators is None else denominators)
@@ -183,7 +185,7 @@ def denominators_of(problem: Problem, mix: Mix, scoped: Scoped) -> Floats:
 
 def _rounded_outwards(level: float, side: str) -> str:
     """Spell a bound in six digits, rounded the way that keeps it feasible."""
-    if abs(level) < 1e-12:
+    if not level:
         return "0"
     step = 10.0 ** (math.floor(math.log10(abs(level))) - 5)
     units = round(level / step, 5)
@@ -193,5 +195,5 @@ def _rounded_outwards(level: float, side: str) -> str:
 def advice_on(subject: str, side: str, level: float, when: str = "") -> str:
     limit = "can be no lower than" if side == "max" else "can be at most"
     safe = _rounded_outwards(level, side)
-    brief = f"{level:.4g}" if 1e-12 <= abs(level) < 1_000 else safe
+    brief = f"{level:.4g}" if 0 < abs(level) < 1_000 else safe
     return f"{subject} {limit} {brief}{when}" + f" ({side} = {safe} can be met)" * (safe != brief)

@@ -11,27 +11,46 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 
 import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
+from mdp_lp.dp.induction import less_rounding
 from mdp_lp.errors import InfeasibleError, LimitError, SolverError
-from mdp_lp.lp.decomposition.master import Goal, Master, Mix
+from mdp_lp.lp.decomposition.master import Master, Mix
 from mdp_lp.lp.decomposition.mixture import markov_policy
 from mdp_lp.lp.decomposition.pricing import Column, price
 from mdp_lp.lp.decomposition.smoothing import DualSmoothing, LagrangianBound
+from mdp_lp.lp.decomposition.tableau import Goal
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import Result, status_after
-from mdp_lp.tolerances import GAP, LOOSENING, MASTER_FEASIBILITY, POLISHED_GAP, ROUNDING
+from mdp_lp.tolerances import (
+    GAP,
+    LAST_DIGITS,
+    LOOSENING,
+    MASTER_FEASIBILITY,
+    POLISHED_GAP,
+    PRICE_GAP,
+    ROUNDING,
+    ROW_ROUNDING,
+    TIE,
+)
 
 POLISHED_STATES = 20_000  # up to this size the gap is closed to rounding
 _KEPT_BYTES = 400e6
+_MOST_STRICT_COLUMNS = 2_000_000
+_ILL_CONDITIONED = (
+    "the last digits of a constraint's bound are worth more than the gap, so no closer bound can "
+    "be proved"
+)
 
 
 class Decomposition:
-    """`pool` holds every column found, and may come from the same problem with other bounds."""
+    """`pool` holds every column found, and may come from the same problem with other bounds.
+
+    It starts with each block's best policy at no prices. `precise` is as in `Master`.
+    """
 
     def __init__(
         self,
@@ -39,13 +58,14 @@ class Decomposition:
         control: Control,
         executor: Executor | None = None,
         pool: list[Column] | None = None,
+        precise: bool = False,
     ) -> None:
         self.problem = problem
         self.pool = [] if pool is None else pool
         self.rounds = 0
-        self._control, self._executor = control, executor
+        self._control, self._executor, self._precise = control, executor, precise
         self._counts = np.array([block.count for block in problem.blocks])
-        self._kept_bytes = 0
+        self._kept_bytes, self._strict = 0, False
         self._best: tuple[Mix, LagrangianBound] | None = None
 
     def solve(self) -> Result:
@@ -54,32 +74,42 @@ class Decomposition:
         except (LimitError, KeyboardInterrupt) as stop:
             if self._best is None:
                 raise
-            return replace(self._result(*self._best, hurry=True), status=status_after(stop))
+            result = self._result(*self._best, hurry=True)
+            if not result.feasible:
+                raise
+            return result.amended(status=status_after(stop))
         self._control.report("drawing up the policy")
         result = self._result(mix, proof)
-        if result.gap_to(proof.bound) > GAP or not result.feasible:
+        if not result.feasible or result.distance_to(max(proof.bound, result.cost)) > GAP:
             raise SolverError(
-                f"The decomposition stalled at a gap of {result.gap_to(proof.bound):.1e}: the "
-                "model's figures span more than HiGHS can resolve. Rescale the largest or "
-                "smallest of them."
+                "The decomposition's policy breaks a constraint: the model's figures span more "
+                "than HiGHS can resolve. Rescale the largest or smallest of them."
             )
-        return result
+        return result if result.gap_to(proof.bound) <= GAP else result.unproved(_ILL_CONDITIONED)
 
-    def optimise(self) -> tuple[Mix, LagrangianBound]:
-        """Return the best mix of policies and its proof, without drawing up one policy."""
+    def optimise(self, gap: float | None = None, kinks: bool = True) -> tuple[Mix, LagrangianBound]:
+        """Return the best mix of policies and its proof, without drawing up one policy.
+
+        With `kinks`, prices that are not unique are those of loosening the bounds.
+        """
         free, limits = self._unconstrained(), self.problem.limits
-        if (free.overuse <= ROUNDING * np.abs(limits)).all():
+        if (free.overuse <= ROW_ROUNDING * np.abs(limits)).all():
             weights = [(column, 1.0) for column in free.columns]
             return Mix(free.bound, weights, free.multipliers, np.zeros(0)), free
 
         master = self._master(free)
         tried = [free, *self._first_guesses(master, free)]
         self._make_feasible(master)
-        master.aim_at(Goal.COST)
-        target = POLISHED_GAP if self.problem.period_states <= POLISHED_STATES else 0.8 * GAP
-        mix, proof = self._converge(master, tried, 1.0, target, keep=True)
-        if len(mix.weights) < len(self._counts) + np.count_nonzero(mix.multipliers):
-            proof = self._proof_on_loosening(master, mix, proof, target)
+        master.tableau.goal = Goal.COST
+        if gap is None:
+            gap = POLISHED_GAP if self.problem.period_states <= POLISHED_STATES else PRICE_GAP
+        mix, proof = self._converge(master, tried, 1.0, gap, keep=True)
+        if mix.objective - proof.bound > GAP / 10 * abs(mix.objective) and not limits.all():
+            # A limit of zero is worth nothing at any price, so a steeper one can end a costly tie.
+            steeper = self._price(proof.multipliers * (1 + (limits == 0)), 1.0, limits)
+            proof = max(proof, steeper, key=lambda tried: tried.bound)
+        if kinks and len(mix.weights) < len(self._counts) + np.count_nonzero(mix.multipliers):
+            proof = self._proof_on_loosening(master, mix, proof, gap)
         return mix, proof
 
     def require_feasible(self) -> None:
@@ -89,7 +119,7 @@ class Decomposition:
         """Return the least θ for which usage ≤ limits + θ·direction can be met."""
         master = self._master(self._unconstrained(), direction)
         self._make_feasible(master)
-        master.aim_at(Goal.SHIFT)
+        master.tableau.goal = Goal.SHIFT
         mix, _ = self._converge(master, [], 0.0, POLISHED_GAP)
         return mix.objective, mix
 
@@ -101,21 +131,26 @@ class Decomposition:
 
     def _price(self, multipliers: Floats, cost_weight: float, limits: Floats) -> LagrangianBound:
         self.rounds += 1
-        columns = price(self.problem, multipliers, cost_weight, self._control, self._executor)
+        columns = price(
+            self.problem, multipliers, cost_weight, self._control, self._executor, self._strict
+        )
         return self._proof(multipliers, columns, limits)
 
     def _proof(
         self, multipliers: Floats, columns: Sequence[Column], limits: Floats
     ) -> LagrangianBound:
-        overuse = -limits
+        overuse, gross = -limits, np.zeros(len(limits))
         for block, column in zip(self.problem.blocks, columns, strict=True):
-            overuse[block.rows] += block.usage(column.totals.by_period)
-        value = self._counts @ [column.value for column in columns]
-        return LagrangianBound(float(value - multipliers @ limits), multipliers, columns, overuse)
+            overuse[block.rows] += column.usage
+            gross[block.rows] += column.gross_usage
+        value = float(self._counts @ [column.value for column in columns])
+        charged = float(multipliers @ np.maximum(gross, np.abs(limits)))
+        bound = less_rounding(value - float(multipliers @ limits), charged)
+        return LagrangianBound(bound, multipliers, columns, overuse, charged)
 
     def _master(self, free: LagrangianBound, direction: Floats | None = None) -> Master:
-        master = Master(self.problem, free.columns, direction)
-        master.add(self.pool[len(free.columns) :])
+        master = Master(self.problem, free.columns, direction, self._precise)
+        master.tableau.columns += self.pool[len(free.columns) :]
         return master
 
     def _first_guesses(self, master: Master, free: LagrangianBound) -> list[LagrangianBound]:
@@ -128,7 +163,7 @@ class Decomposition:
             if (mix := master.solve()).objective <= MASTER_FEASIBILITY:
                 break
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
-            sizes = np.maximum(np.abs(free.overuse + master.limits), master.row_unit)
+            sizes = np.maximum(np.abs(free.overuse + master.limits), master.tableau.row_unit)
             multipliers = mix.multipliers * share * abs(free.bound) / (mix.multipliers @ sizes)
             tried.append(self._price(multipliers, 1.0, master.limits))
             self._add(master, mix, tried[-1].columns)
@@ -136,11 +171,31 @@ class Decomposition:
 
     def _make_feasible(self, master: Master) -> None:
         """Add columns until some mix is feasible, or raise once a bound proves that none is."""
-        while (mix := master.solve()).objective > MASTER_FEASIBILITY:
+        before = None
+        while (mix := master.solve()).excess > ROUNDING:
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
-            proof = self._price(mix.multipliers, 0.0, master.limits)
-            if proof.bound > MASTER_FEASIBILITY or not self._extend(master, mix, proof, 0.0):
-                raise InfeasibleError
+            if mix.multipliers.any() and not _same_duals(before, mix):
+                proof, before = self._price(mix.multipliers, 0.0, master.limits), mix
+                if proof.bound > ROW_ROUNDING * proof.charged:
+                    raise InfeasibleError
+                if self._extend(master, mix, proof, 0.0):
+                    continue
+            before = None
+            if master.sharpen() or self._drop_ties():
+                continue
+            if mix.excess > MASTER_FEASIBILITY:
+                raise SolverError(
+                    "It could not be settled whether a policy meets the constraints: they are "
+                    "within rounding of the tightest that can be met. Loosen them a little."
+                )
+            return
+
+    def _drop_ties(self) -> bool:
+        """At a steep price, actions that tie in the priced cost can differ much in the cost."""
+        if self._strict or self.problem.size().columns > _MOST_STRICT_COLUMNS:
+            return False
+        self._strict = True
+        return True
 
     def _converge(
         self,
@@ -153,38 +208,45 @@ class Decomposition:
         mix, smoothing, stalled = master.solve(), DualSmoothing(tried), False
         while True:
             if (best := smoothing.best) is not None:
-                if keep:
+                if keep and mix.excess <= MASTER_FEASIBILITY:
                     self._best = mix, best
                 gap = (mix.objective - best.bound) / (max(abs(mix.objective), abs(best.bound)) or 1)
                 self._control.report(f"round {self.rounds}: gap {gap:.1e}")
                 if gap <= target or stalled:
-                    return mix, best
+                    near = max(target, 0 if master.is_small else GAP / 10)
+                    if abs(gap) <= near and mix.excess <= ROUNDING:
+                        return mix, best
+                    if not (master.sharpen() or (gap > TIE and self._drop_ties())):
+                        return mix, best
+                    mix, stalled = master.solve(), False
+                    continue
             multipliers = smoothing.guess(mix.multipliers)
             proof = self._price(multipliers, cost_weight, master.limits)
             at_duals = multipliers is mix.multipliers
             if helped := self._extend(master, mix, proof, cost_weight):
                 before, mix = mix, master.solve()
                 # A gain below the solver's tolerance leaves the master as it was.
-                moved = not np.array_equal(before.multipliers, mix.multipliers)
-                helped = moved or not np.array_equal(before.thresholds, mix.thresholds)
+                helped = not _same_duals(before, mix)
             smoothing.record(proof, helped)
             stalled = at_duals and not helped
 
     def _extend(self, master: Master, mix: Mix, proof: LagrangianBound, cost_weight: float) -> bool:
         """Add the columns that improve the mix, and tell whether there were any."""
         improving = []
+        # The precise master can judge a column more finely than this sum can.
+        margin = -LAST_DIGITS if master.is_precise else POLISHED_GAP
         for block, column, threshold in zip(
             self.problem.blocks, proof.columns, mix.thresholds, strict=True
         ):
             cost = cost_weight * block.count * column.totals.cost
-            charge = mix.multipliers[block.rows] * block.usage(column.totals.by_period)
-            if cost + charge.sum() < threshold - POLISHED_GAP * (abs(cost) + np.abs(charge).sum()):
+            charge = mix.multipliers[block.rows] * column.usage
+            if cost + charge.sum() < threshold - margin * (abs(cost) + np.abs(charge).sum()):
                 improving.append(column)
         self._add(master, mix, improving)
         return bool(improving)
 
     def _add(self, master: Master, mix: Mix, columns: Sequence[Column]) -> None:
-        master.add(columns)
+        master.tableau.columns += columns
         self.pool += columns
         self._kept_bytes += sum(
             c.kept_actions.nbytes for c in columns if c.kept_actions is not None
@@ -199,17 +261,25 @@ class Decomposition:
         self, master: Master, mix: Mix, proof: LagrangianBound, target: float
     ) -> LagrangianBound:
         """At a kink any price between the two slopes is optimal: take that of a looser bound."""
-        step = LOOSENING * np.maximum(master.row_unit, 100 * master.row_unit * (master.limits == 0))
-        master.change_limits(master.limits + step)
+        step = LOOSENING * master.tableau.row_unit * np.where(master.limits == 0, 100, 1)
+        master.tableau.limits = master.limits + step
         start = self._proof(proof.multipliers, proof.columns, master.limits)
         loose, best = self._converge(master, [start], 1.0, target)
         if not np.array_equal(best.multipliers, loose.multipliers):
             best = self._price(loose.multipliers, 1.0, master.limits)
-        best = best._replace(bound=best.bound + best.multipliers @ step)
+        best = self._proof(best.multipliers, best.columns, self.problem.limits)
         slack = max(target, 0.1 * GAP) * abs(mix.objective)
         return best if mix.objective - best.bound <= slack else proof
 
     def _result(self, mix: Mix, proof: LagrangianBound, hurry: bool = False) -> Result:
         greedy = [column.actions(self.problem) for column in proof.columns]
         result = markov_policy(self.problem, mix, greedy, hurry)
-        return result.with_proof(proof.bound, proof.multipliers)
+        return result.amended(bound=proof.bound, multipliers=proof.multipliers)
+
+
+def _same_duals(before: Mix | None, after: Mix) -> bool:
+    return (
+        before is not None
+        and np.array_equal(before.multipliers, after.multipliers)
+        and np.array_equal(before.thresholds, after.thresholds)
+    )

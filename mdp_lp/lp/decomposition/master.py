@@ -6,34 +6,29 @@
                     weight, excess ≥ 0
 
 `excess` is minimised first, to find a feasible mix, and then held. `shift` serves only to find the
-nearest bound that can be met. Pyomo writes the LP for each block's first policy. Later policies
-go straight to HiGHS as new columns, so that it keeps its basis from round to round.
+nearest bound that can be met. HiGHS solves it, and each mix is then worked out from its weights.
+Where that shows HiGHS to be out of its depth, a simplex method in more digits takes over.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from enum import Enum
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
-from scipy import sparse
 
-from mdp_lp.arrays import Floats
-from mdp_lp.control import UNLIMITED
-from mdp_lp.lp.compiled import Compiled
+from mdp_lp.arrays import Floats, summed_by
+from mdp_lp.errors import MdpLpError, SolverError
+from mdp_lp.lp.decomposition.master_highs import HighsMaster
+from mdp_lp.lp.decomposition.master_precise import PreciseMaster
 from mdp_lp.lp.decomposition.pricing import Column
-from mdp_lp.lp.expressions import Sums, as_array
-from mdp_lp.lp.highs import Highs
+from mdp_lp.lp.decomposition.tableau import Goal, Tableau
 from mdp_lp.mdp.problem import Problem
-from mdp_lp.tolerances import LEAST_WEIGHT
+from mdp_lp.tolerances import LEAST_WEIGHT, ROUNDING
 
-
-class Goal(Enum):
-    EXCESS = "excess"
-    COST = "cost"
-    SHIFT = "shift"
+# The precise method is as quick as HiGHS up to the first number of rows, and bearable to the last.
+_FEW_ROWS, _MOST_PRECISE_ROWS = 12, 200
 
 
 class Mix(NamedTuple):
@@ -43,117 +38,72 @@ class Mix(NamedTuple):
     weights: list[tuple[Column, float]]
     multipliers: Floats
     thresholds: Floats  # a block's column improves the mix if its priced value is below this
+    excess: float = 0.0  # the most that a row is over, relative to its size
 
 
 class Master:
+    """With `precise`, a master of few rows does without HiGHS, which takes longer to set up."""
+
     def __init__(
-        self, problem: Problem, first: Sequence[Column], direction: Floats | None = None
+        self,
+        problem: Problem,
+        first: Sequence[Column],
+        direction: Floats | None = None,
+        precise: bool = False,
     ) -> None:
-        self._problem = problem
-        self.limits = problem.limits
-        self._rows, self._blocks = len(problem.rows), len(problem.blocks)
-        self._counts = np.array([block.count for block in problem.blocks])
-        self._choose_units(first)
-        self._shift_unit = 1.0 if direction is None else 1 / np.abs(direction / self.row_unit).max()
-        shift = np.zeros(self._rows) if direction is None else direction * self._shift_unit
-        model = self._build(self._matrix(first)[: self._rows].tocsr(), shift / self.row_unit)
+        self.tableau = Tableau(problem, first, direction)
+        self.is_small = len(problem.rows) + len(problem.blocks) <= _FEW_ROWS
+        self._solver: HighsMaster | PreciseMaster | None = None
+        if not (precise and self.is_small):
+            with suppress(MdpLpError):
+                self._solver = HighsMaster(self.tableau)
 
-        compiled = Compiled(model)
-        self._highs = Highs(compiled.arrays, scale=False, warm=True)
-        self._highs.prefer_primal_simplex()
-        self._row_numbers = compiled.rows([*model.side.values(), *model.convex.values()])
-        self._excess = compiled.columns(model.excess.values())
-        self._shift = compiled.columns([model.shift])[0]
-        self._columns: list[Column | None] = [None] * len(compiled.variables)
-        for number, column in zip(compiled.columns(model.weight.values()), first, strict=True):
-            self._columns[number] = column
-        self._goal = Goal.EXCESS
-        self._x: Floats = np.zeros(0)
+    @property
+    def limits(self) -> Floats:
+        return self.tableau.limits
 
-    def _choose_units(self, first: Sequence[Column]) -> None:
-        """Scale the figures so that the solver's absolute tolerances act as relative ones."""
-        self.row_unit = np.abs(self.limits)
-        gross = np.zeros(self._rows)
-        for column, block in zip(first, self._problem.blocks, strict=True):
-            amounts = np.tensordot(np.abs(block.weights), np.abs(column.totals.by_period), 2)
-            gross[block.rows] += amounts * block.copies
-        self.row_unit = np.where(self.row_unit > 1e-4 * gross, self.row_unit, 1e-2 * gross)
-        self.row_unit[self.row_unit == 0] = 1
-        self._base_cost = self._counts * np.array([column.totals.cost for column in first])
-        self._cost_unit = float(np.abs(self._base_cost).mean()) / 100 or 1.0
+    @property
+    def is_precise(self) -> bool:
+        return not isinstance(self._solver, HighsMaster)
 
-    def _build(self, usage: sparse.csr_array, direction: Floats) -> Any:
-        model = pyo.ConcreteModel("master")
-        model.weight = pyo.Var(range(self._blocks), domain=pyo.NonNegativeReals)
-        model.excess = pyo.Var(range(self._rows), domain=pyo.NonNegativeReals)
-        model.shift = pyo.Var()
-        used = Sums([(r,) for r in range(self._rows)], usage, as_array(model.weight), UNLIMITED)
-        limit, direction = (self.limits / self.row_unit).tolist(), direction.tolist()
-
-        @model.Constraint(range(self._rows))
-        def side(model: Any, row: int) -> Any:
-            return used[row,] - model.excess[row] - direction[row] * model.shift <= limit[row]
-
-        @model.Constraint(range(self._blocks))
-        def convex(model: Any, block: int) -> Any:
-            return model.weight[block] == 1
-
-        model.objective = pyo.Objective(expr=pyo.quicksum(model.excess.values()))
-        return model
-
-    def _matrix(self, columns: Sequence[Column], numbers: Any = None) -> sparse.csc_array:
-        rows: list[Any] = []
-        entries = []
-        for column in columns:
-            block = self._problem.blocks[column.block]
-            rows += [block.rows, [self._rows + column.block]]
-            entries += [block.usage(column.totals.by_period) / self.row_unit[block.rows], [1.0]]
-        index = np.concatenate(rows)
-        starts = np.cumsum([0, *(len(side) + 1 for side in rows[::2])])
-        parts = np.concatenate(entries), index if numbers is None else numbers[index], starts
-        return sparse.csc_array(parts, (self._rows + self._blocks, len(columns)))
-
-    def _cost(self, column: Column | None) -> float:
-        if column is None or self._goal is not Goal.COST:
-            return 0.0
-        cost = self._counts[column.block] * column.totals.cost - self._base_cost[column.block]
-        return float(cost / self._cost_unit)
-
-    def add(self, columns: Sequence[Column]) -> None:
-        if columns:
-            costs = np.array([self._cost(column) for column in columns])
-            self._highs.add_columns(costs, self._matrix(columns, self._row_numbers))
-            self._columns += columns
-
-    def aim_at(self, goal: Goal) -> None:
-        """Leave the search for a feasible mix, holding what tiny excess it ended with."""
-        self._goal = goal
-        excess = np.maximum(self._x[self._excess], 0)
-        self._highs.change_column_bounds(self._excess, excess, excess)
-        costs = np.array([self._cost(column) for column in self._columns])
-        if goal is Goal.SHIFT:
-            costs[self._shift] = 1
-        self._highs.change_costs(costs)
-
-    def change_limits(self, limits: Floats) -> None:
-        self.limits = limits
-        rows = self._row_numbers[: self._rows]
-        self._highs.change_row_bounds(rows, np.full(len(rows), -np.inf), limits / self.row_unit)
+    def sharpen(self) -> bool:
+        """Turn to the precise method, unless it is in use already or would be too slow."""
+        if self.is_precise or len(self.limits) + self.tableau.block_count > _MOST_PRECISE_ROWS:
+            return False
+        self._solver = None
+        return True
 
     def solve(self) -> Mix:
-        answer = self._highs.solve()
-        self._x = answer.x
-        unit = {Goal.EXCESS: 1.0, Goal.COST: self._cost_unit, Goal.SHIFT: self._shift_unit}[
-            self._goal
-        ]
-        base = self._base_cost * (self._goal is Goal.COST)
-        duals = answer.row_duals[self._row_numbers] * unit
-        used = [
-            (self._columns[n], float(answer.x[n])) for n in np.flatnonzero(answer.x > LEAST_WEIGHT)
-        ]
-        return Mix(
-            answer.objective * unit + base.sum(),
-            [(column, weight) for column, weight in used if column is not None],
-            np.maximum(-duals[: self._rows], 0) / self.row_unit,
-            duals[self._rows :] + base,
-        )
+        self._solver = self._solver or PreciseMaster(self.tableau)
+        try:
+            options, objective, multipliers, thresholds = self._solver.solve()
+        except MdpLpError as error:
+            if not self.sharpen():
+                raise SolverError(f"the master LP could not be solved: {error}") from None
+            return self.solve()
+        for weights in options:
+            weights, figure, excess = self._worked_out(weights)
+            if excess <= ROUNDING:
+                break
+        # A weight that is only the rounding of a bound should not make the policy randomise.
+        if ((weights > 0) & (weights <= LEAST_WEIGHT)).any():
+            tidy = self._worked_out(weights * (weights > LEAST_WEIGHT))
+            if tidy[2] <= max(excess, ROUNDING) and tidy[1] <= figure + ROUNDING * abs(figure):
+                weights, figure, excess = tidy
+        used = [(self.tableau.columns[n], float(weights[n])) for n in np.flatnonzero(weights)]
+        objective = objective if self.tableau.goal is Goal.EXCESS else figure
+        return Mix(objective, used, multipliers, thresholds, excess)
+
+    def _worked_out(self, weights: Floats) -> tuple[Floats, float, float]:
+        """Return the weights as a lot for each block, with their objective and largest excess."""
+        tableau, used = self.tableau, np.flatnonzero(weights > 0)
+        blocks = np.array([tableau.columns[n].block for n in used], np.intp)
+        lots = np.zeros(len(weights))
+        lots[used] = weights[used] / summed_by(blocks, weights[used])[blocks]
+        usage, gross = tableau.totals(used, lots[used])
+        over, size = usage - tableau.limits, np.maximum(gross, np.abs(tableau.limits))
+        figure = float(tableau.costs(used) @ lots[used])
+        if (moved := tableau.direction > 0).any():
+            figure = float((over[moved] / tableau.direction[moved]).max())
+        broken = (over > 0) & ~moved
+        return lots, figure, float((over[broken] / size[broken]).max(initial=0))

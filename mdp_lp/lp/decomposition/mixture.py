@@ -2,53 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mdp_lp.arrays import Floats, Ints, summed_by
 from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.errors import InfeasibleError, SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.decomposition.master import Mix
 from mdp_lp.lp.decomposition.vertex import to_vertex
 from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.lp.policy import policy_from_occupancy
 from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.lot import LotMdp
 from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import Result
-from mdp_lp.tolerances import GAP, NEGLIGIBLE_OCCUPANCY
+from mdp_lp.tolerances import EXCESS, GAP, NEGLIGIBLE_OCCUPANCY
 
 _MOST_EXTRAS_IN_A_HURRY = 2_000
+_STILL_RANDOMISES = "the solve stopped early, so many states still randomise"
+_Parts = Sequence[Sequence[tuple[Ints, float]]]  # each block's policies, with their weights
 
 
 def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool) -> Result:
-    """Return a policy that earns the mix, with at most one extra action for each binding row."""
+    """Return the simplest policy that, followed exactly, earns the mix."""
+    for result in _candidates(problem, mix, greedy, hurry):
+        if result.distance_to(mix.objective) <= GAP / 10 and (result.excess <= EXCESS / 10).all():
+            break
+    return result
+
+
+def _candidates(
+    problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool
+) -> Iterator[Result]:
+    """First come those with at most one extra action for each binding row."""
     parts: list[list[tuple[Ints, float]]] = [[] for _ in problem.blocks]
     usage = np.zeros(len(problem.rows))
     for column, weight in mix.weights:
-        block = problem.blocks[column.block]
         parts[column.block].append((column.actions(problem), weight))
-        usage[block.rows] += weight * block.usage(column.totals.by_period)
-    merged = [_merge(b.mdp, p, g) for b, p, g in zip(problem.blocks, parts, greedy, strict=True)]
-    result = Result(problem, [Policy.from_weights(*part) for part in merged])
-    extras = sum(policy.extra_actions for policy in result.policies)
-    few = extras <= np.count_nonzero(mix.multipliers)
-
+        usage[problem.blocks[column.block].rows] += weight * column.usage
+    for negligible in (NEGLIGIBLE_OCCUPANCY, 0.0):
+        blocks = zip(problem.blocks, parts, greedy, strict=True)
+        merged = [_merge(block.mdp, part, best, negligible) for block, part, best in blocks]
+        result = Result(problem, [Policy.from_weights(*part) for part in merged])
+        extras = sum(policy.extra_actions for policy in result.policies)
+        if extras <= np.count_nonzero(mix.multipliers):
+            yield result
+        elif hurry and extras > _MOST_EXTRAS_IN_A_HURRY:
+            yield replace(result, notices=[_STILL_RANDOMISES])
+        elif not problem.stationary:
+            yield Result(problem, to_vertex(problem, merged, np.maximum(problem.limits - usage, 0)))
     if problem.stationary:
-        if few and result.feasible and result.gap_to(mix.objective) <= GAP / 10:
-            return result
-        return _by_restricted_lp(problem, parts, greedy)
-    if few:
-        return result
-    if hurry and extras > _MOST_EXTRAS_IN_A_HURRY:
-        return replace(result, notices=["the solve stopped early, so many states still randomise"])
-    return Result(problem, to_vertex(problem, merged, np.maximum(problem.limits - usage, 0)))
+        with suppress(InfeasibleError, SolverError):
+            yield _by_restricted_lp(problem, parts, greedy)
+    yield result
+    if problem.blocks[0].mdp.averages:
+        yield _by_lot(problem, parts)
+
+
+def _by_lot(problem: Problem, parts: _Parts) -> Result:
+    """Each machine draws one of its policies at the start, and keeps to it."""
+    mdps, policies = [], []
+    for block, part in zip(problem.blocks, parts, strict=True):
+        plans, chances = zip(*sorted(part, key=lambda plan: -plan[1]), strict=True)
+        mdps.append(mdp := LotMdp(block.mdp, np.array(chances)) if len(plans) > 1 else block.mdp)
+        actions = np.empty((1, mdp.state_count), mdp.action_dtype)
+        for level, plan in enumerate(plans):
+            actions[:, mdp.at_level(level)] = plan
+        policies.append(Policy(actions))
+    return Result(problem.with_blocks(mdps), policies)
 
 
 def _merge(
-    mdp: Mdp, parts: Sequence[tuple[Ints, float]], greedy: Ints
+    mdp: Mdp, parts: Sequence[tuple[Ints, float]], greedy: Ints, negligible: float
 ) -> tuple[Ints, dict[int, DecisionRule]]:
     """Return each state's busiest action, and the occupancies where the policies disagree."""
     if len(parts) == 1 and np.array_equal(parts[0][0], greedy):
@@ -63,7 +93,7 @@ def _merge(
         )
         disputed = np.zeros(mdp.state_count, bool)
         disputed[state[action != greedy[t, state]]] = True
-        kept = disputed[state] & (mass > NEGLIGIBLE_OCCUPANCY)
+        kept = disputed[state] & (mass > negligible)
         rule = _summed(state[kept], action[kept], mass[kept])
         by_mass = np.argsort(rule.probability)
         merged[t, rule.state[by_mass]] = rule.action[by_mass]
@@ -79,9 +109,7 @@ def _summed(state: Ints, action: Ints, mass: Floats) -> DecisionRule:
     return DecisionRule(pairs // width, pairs % width, summed_by(pair, mass))
 
 
-def _by_restricted_lp(
-    problem: Problem, parts: Sequence[Sequence[tuple[Ints, float]]], greedy: Sequence[Ints]
-) -> Result:
+def _by_restricted_lp(problem: Problem, parts: _Parts, greedy: Sequence[Ints]) -> Result:
     """With no periods to sweep through, find a vertex of the LP on the mix's own actions."""
     machines = []
     for block, mixed, best in zip(problem.blocks, parts, greedy, strict=True):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Prices, Problem
 
 _BLOCKS_PER_TASK = 50
+_Solved = tuple[Prices, float, evaluation.Totals, Ints]
 
 
 @dataclass(eq=False)
@@ -28,6 +29,14 @@ class Column:
     value: float  # its priced cost
     totals: evaluation.Totals
     kept_actions: Ints | None  # dropped when memory is short, as the prices give them again
+    usage: Floats = field(init=False)  # of the block's rows, by all its machines
+    gross_usage: Floats = field(init=False)
+
+    def weigh(self, problem: Problem) -> Column:
+        block = problem.blocks[self.block]
+        self.usage = block.usage(self.totals.by_period)
+        self.gross_usage = block.gross_usage(self.totals.gross)
+        return self
 
     def actions(self, problem: Problem) -> Ints:
         if self.kept_actions is None:
@@ -41,28 +50,33 @@ def price(
     cost_weight: float,
     control: Control,
     executor: Executor | None,
+    strict: bool = False,
 ) -> list[Column]:
     jobs = [
-        (number, block.mdp, block.prices(multipliers, cost_weight))
-        for number, block in enumerate(problem.blocks)
+        (block.mdp, replace(block.prices(multipliers, cost_weight), strict=strict))
+        for block in problem.blocks
     ]
     if executor is None or len(jobs) == 1:
-        return _columns(jobs, control)
+        return _columns(problem, _solved(jobs, control))
     size = int(np.clip(len(jobs) // 8, 1, _BLOCKS_PER_TASK))
-    tasks = [executor.submit(_columns, jobs[at : at + size]) for at in range(0, len(jobs), size)]
+    tasks = [executor.submit(_solved, jobs[at : at + size]) for at in range(0, len(jobs), size)]
     try:
         while wait(tasks, timeout=0.1).not_done:
             control.check()
     finally:
         for task in tasks:
             task.cancel()
-    return [column for task in tasks for column in task.result()]
+    return _columns(problem, [solved for task in tasks for solved in task.result()])
 
 
-def _columns(jobs: Sequence[tuple[int, Mdp, Prices]], control: Control = UNLIMITED) -> list[Column]:
-    columns = []
-    for block, mdp, prices in jobs:
+def _solved(jobs: Sequence[tuple[Mdp, Prices]], control: Control = UNLIMITED) -> list[_Solved]:
+    solved = []
+    for mdp, prices in jobs:
         best = optimal_policy(mdp, prices, control)
         totals = evaluation.totals(mdp, Policy(best.actions), prices.quantities)
-        columns.append(Column(block, prices, best.objective, totals, best.actions))
-    return columns
+        solved.append((prices, best.objective, totals, best.actions))
+    return solved
+
+
+def _columns(problem: Problem, solved: Sequence[_Solved]) -> list[Column]:
+    return [Column(number, *found).weigh(problem) for number, found in enumerate(solved)]

@@ -23,6 +23,7 @@ class LagrangianBound(NamedTuple):
     multipliers: Floats
     columns: Sequence[Column]
     overuse: Floats  # those policies' usage less the limits: the bound's slope in the multipliers
+    charged: float  # the size of the priced amounts that cancel in the bound
 
 
 class DualSmoothing:

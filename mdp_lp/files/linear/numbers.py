@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 
-from mdp_lp.files.linear_form import LinearForm
+from mdp_lp.files.linear.form import LinearForm
 
 # HiGHS drops a coefficient of 1e-9 and refuses one of 1e15, and a row may be broken by 1e-7.
 _SMALL, _LARGE = 1e-6, 1e12

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from mdp_lp.errors import Fault, InputError
-from mdp_lp.files.linear_form import Column, LinearForm, Row
+from mdp_lp.files.linear.form import Column, LinearForm, Row
 
 
 def dual_of(primal: LinearForm) -> LinearForm:

@@ -100,17 +100,22 @@ class _Reader:
         return {self.number(variable): weight for variable, weight in pairs if weight}, constant
 
     def rows(self, constraint: Any) -> Iterator[Row]:
-        """A range makes two rows, as the solvers' LP readers share no way to write one."""
+        """A range makes two rows, as the solvers' LP readers share no way to write one.
+
+        Rows are named as Pyomo's own writers name them, which users' scripts rely on.
+        """
         lower, upper = _bounds(constraint)
         terms, constant = self.terms(constraint.body, constraint)
         name = _name(constraint)
         if lower == upper:
-            yield Row(name, terms, "=", lower - constant)
+            yield Row(f"c_e_{name}_", terms, "=", lower - constant)
             return
         ranged = math.isfinite(lower) and math.isfinite(upper)
-        for side, relation, bound in ((".min", ">=", lower), (".max", "<=", upper)):
+        for side, relation, bound in (("l", ">=", lower), ("u", "<=", upper)):
             if math.isfinite(bound):
-                yield Row(name + side * ranged, terms, relation, bound - constant)
+                yield Row(
+                    f"{'r' if ranged else 'c'}_{side}_{name}_", terms, relation, bound - constant
+                )
 
 
 def _column(variable: Any) -> Column:

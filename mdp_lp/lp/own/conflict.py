@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,26 +13,18 @@ from mdp_lp.control import Control
 from mdp_lp.errors import Conflict, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.conflict import advice_on, irreducible
-from mdp_lp.lp.editable import EditableLp
 from mdp_lp.lp.highs import Highs
+from mdp_lp.lp.own.editable import EditableLp
+from mdp_lp.lp.own.edits import Edits
 
 
-@contextmanager
-def naming_conflicts(lp: EditableLp, control: Control) -> Iterator[None]:
-    """Name the rows in conflict. Those of a model with no edits are left to its own diagnosis."""
-    try:
-        yield
-    except InfeasibleError as error:
-        if lp.edited:
-            raise InfeasibleError(_conflicts(lp, control)) from None
-        users = {row.name for row in lp.user_rows} & {c.name for c in error.conflicts}
-        raise (error if users else InfeasibleError()) from None
-
-
-def _conflicts(lp: EditableLp, control: Control) -> list[Conflict]:
+def conflicts_in(lp: EditableLp, edits: Edits, control: Control) -> list[Conflict]:
+    """Return the rows in conflict. Those of a model with no edits are left to its own diagnosis."""
+    if edits.is_empty:
+        return []
     arrays = replace(lp.arrays, cost=np.zeros(len(lp.arrays.cost)), offset=0.0)
-    names = [row.constraint.label for row in lp.problem.rows] + [row.name for row in lp.user_rows]
-    sources = [*lp.side_rows, *lp.user_rows]
+    names = [row.constraint.label for row in lp.problem.rows] + [row.name for row in lp.own_rows]
+    sources = [*lp.side_rows, *lp.own_rows]
     numbers = lp.compiled.rows(sources).tolist()
     rows = [row for row in zip(numbers, names, sources, strict=True) if row[0] != ABSENT]
     ratios = {
@@ -42,7 +33,7 @@ def _conflicts(lp: EditableLp, control: Control) -> list[Conflict]:
 
     def least(kept: Sequence[tuple[int, str, object]], cost: Floats) -> float | None:
         lower, upper = arrays.row_lower.copy(), arrays.row_upper.copy()
-        dropped = np.setdiff1d(lp.extra_rows, [number for number, _, _ in kept])
+        dropped = np.setdiff1d(edits.priced_rows, [number for number, _, _ in kept])
         lower[dropped.astype(np.intp)], upper[dropped.astype(np.intp)] = -np.inf, np.inf
         try:
             return (
@@ -57,14 +48,17 @@ def _conflicts(lp: EditableLp, control: Control) -> list[Conflict]:
 
     if least([], arrays.cost) is None:
         return [Conflict("the variables' bounds", "", None, "they leave some state with no action")]
+    if least(rows, arrays.cost) is not None:  # it fails by less than HiGHS can see, or by a ban
+        return [Conflict(name, "", None, "loosen one of these") for _, name, _ in rows]
     found = irreducible(rows, lambda kept: least(kept, arrays.cost) is not None)
     conflicts = []
     for number, name, source in found:
         others = [other for other in found if other[0] != number]
         coefficients = sparse.csr_array(arrays.matrix)[[number]].toarray()[0]
         low, high = least(others, coefficients), least(others, -coefficients)
-        assert low is not None
-        assert high is not None
+        if low is None or high is None:  # HiGHS wavers over the others
+            conflicts.append(Conflict(name, "", None, "loosen it"))
+            continue
         side = "max" if low > arrays.row_upper[number] else "min"
         if side == "max":
             level = low + source.ub - arrays.row_upper[number]

@@ -6,8 +6,8 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 
-from mdp_lp.files.linear_form import Column, LinearForm, Row, Terms
-from mdp_lp.files.linear_numbers import rescaled, tightest_first
+from mdp_lp.files.linear.form import Column, LinearForm, Row, Terms
+from mdp_lp.files.linear.numbers import rescaled, tightest_first
 
 # CBC drops every name of an LP file if one is longer. In MPS it fails from 160, and GLPK from 256.
 _LONGEST_NAME = 100

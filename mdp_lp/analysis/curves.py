@@ -1,0 +1,205 @@
+"""The least cost at any level of one bound: for a model, and for an LP with a user's own rows."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mdp_lp.control import Control
+from mdp_lp.dp.induction import least_cost_policy
+from mdp_lp.errors import InfeasibleError, InputError, suggest
+from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
+from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
+from mdp_lp.lp.decomposition.pricing import Column
+from mdp_lp.lp.highs import UnboundedError
+from mdp_lp.lp.own.edits import Edits
+from mdp_lp.lp.prices.by_lp import LpCurve, Side
+from mdp_lp.lp.prices.curve import Tangent
+from mdp_lp.mdp.policy import Policy
+from mdp_lp.mdp.problem import Problem, constraints_of
+from mdp_lp.methods import explaining_failure
+from mdp_lp.model.base import Model
+from mdp_lp.results.result import Result
+from mdp_lp.tolerances import GAP, POLISHED_GAP
+
+
+class Varied(NamedTuple):
+    """The bound that a frontier moves."""
+
+    side: str
+    level: float
+    measure: str
+    is_linear: bool = True
+    has_end: bool = True  # whether some bound is the tightest that can be met
+
+    @property
+    def sense(self) -> int:
+        return 1 if self.side == "max" else -1
+
+
+class BoundCurve(ABC):
+    """A point's limit is sense · bound: it grows as the bound loosens, and the cost falls."""
+
+    varied: Varied
+    problem: Problem
+    loosest: Tangent  # where the bound stops binding
+
+    @abstractmethod
+    def at(self, limit: float) -> Tangent: ...
+
+    @abstractmethod
+    def tightest(self) -> Tangent: ...
+
+
+class ModelCurve(BoundCurve):
+    def __init__(self, model: Model, name: str, side: str | None, control: Control) -> None:
+        self._bound, self._others = bound, others = _chosen(model, name, side)
+        self._model, self.varied = model, _varied(bound)
+        self._pool: list[Column] = []
+        with explaining_failure(model, "decomposition", control):
+            free = Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
+        if free.status == "interrupted":
+            raise KeyboardInterrupt
+        self.problem = problem = self._problem(bound)
+        if free.draws_a_plan:
+            problem = problem.with_blocks([block.mdp for block in free.problem.blocks])
+        measured = Result(problem, free.policies)
+        used = [measured.value(n) for n in problem.side_constraints if n.source is bound.scoped]
+        loosest = max((self.varied.sense * v for v in used if v is not None), default=0.0)
+        self.loosest = Tangent(loosest, free.cost, 0.0)
+
+    def _problem(self, bound: Bound) -> Problem:
+        """A bound of zero is no ban here, as its columns serve the other points too."""
+        problem = Problem(self._model, [b.scoped for b in (*self._others, bound)])
+        moved = [row for row in problem.rows if row.constraint.source is bound.scoped]
+        return problem.with_limits(problem.limits, freed=moved)
+
+    def at(self, limit: float) -> Tangent:
+        bound = self._bound.at(self.varied.sense * limit)
+        problem = self._problem(bound)
+        for column in self._pool if bound.scoped.constraint.is_ratio else ():
+            column.weigh(problem)  # a ratio's row changes with its bound
+        decomposition = Decomposition(problem, Control(), pool=self._pool, precise=True)
+        gap = POLISHED_GAP if problem.period_states <= POLISHED_STATES else GAP / 2
+        mix, proof = decomposition.optimise(gap, kinks=not self.varied.is_linear)
+        for column in self._pool:
+            column.kept_actions = None  # only the totals are needed again
+        if bound.scoped.constraint.is_ratio:
+            weights = denominators_of(problem, mix, bound.scoped)
+        else:
+            weights = 1.0 * np.array(
+                [row.constraint.source is bound.scoped for row in problem.rows]
+            )
+        error = max(mix.objective - proof.bound, 0)
+        return Tangent(limit, mix.objective, float(proof.multipliers @ weights), error)
+
+    def tightest(self) -> Tangent:
+        bound, sense = self._bound, self.varied.sense
+        if bound.scoped.constraint.is_ratio:
+            bound = bound.at(0.0 if sense > 0 else 1.0)
+            try:
+                return self.at(sense * float(bound.level))
+            except InfeasibleError:
+                pass
+        return self.at(
+            sense * float(Diagnosis(self._model, Control()).tightest(bound, self._others))
+        )
+
+
+class EditedCurve(BoundCurve):
+    """`name` is a constraint of the model, an own row, or an indexed family of own rows."""
+
+    def __init__(self, edits: Edits, name: str, side: str | None) -> None:
+        if edits.is_integer:
+            raise InputError(
+                "with integer variables the cost moves in steps, and has no slopes: fix them first"
+            )
+        self.problem = edits.problem
+        own = [row for row in edits.rows if name in (row.name, row.name.rpartition("[")[0])]
+        lp = edits.solved_lp()
+        if own:
+            sides = {"max": [row.upper for row in own], "min": [row.lower for row in own]}
+            side = side or ("min" if None in sides["max"] else "max")
+            if None in (levels := set(sides.get(side, [None]))):
+                raise InputError(f"the row {name} has no {side}")
+            if len(levels) > 1:
+                raise InputError(f"{name} has several bounds: name one row, such as {own[0].name}")
+            self.varied = Varied(side, levels.pop() or 0.0, "your own row")
+            rows, constants = np.array([(row.number, row.constant) for row in own]).T
+            moved = Side(rows.astype(np.intp), self.varied.sense, constants)
+        else:
+            bound, _ = _chosen(edits.problem.model, name, side, [row.name for row in edits.rows])
+            self.varied, moved = _varied(bound), self._model_rows(edits, bound)
+        if (moved.rows == ABSENT).any():
+            raise InputError(f"{name} has a row with no variable in it, so it has no frontier")
+        self._curve = LpCurve(lp, moved)
+        try:
+            self.loosest = self._curve.loosest()
+        except UnboundedError:
+            raise InputError(
+                f"without {name} the LP is unbounded, so its frontier has no end"
+            ) from None
+
+    def _model_rows(self, edits: Edits, bound: Bound) -> Side:
+        problem, stated = edits.problem, bound.scoped.constraint
+        if not stated.is_linear:
+            raise InputError(
+                f"the policy moves the denominator of {bound.scoped.name}, and such a frontier is "
+                "not drawn beside your own rows: solve at each bound instead"
+            )
+        moved = [
+            (number, row.constraint)
+            for number, row in enumerate(problem.rows)
+            if (row.constraint.name, row.side) == (bound.scoped.name, bound.side)
+        ]
+        rows, sense = edits.side_rows[[number for number, _ in moved]], _varied(bound).sense
+        if not stated.is_ratio:
+            return Side(rows, sense)
+        # The row holds the present bound times the demand, which is the same under any policy.
+        any_policy = Result(problem, [Policy(least_cost_policy(b.mdp)) for b in problem.blocks])
+        demand = np.array([any_policy.total(each, each.quantities[1]) for _, each in moved])
+        return Side(rows, sense, float(bound.level) * demand, demand)
+
+    def at(self, limit: float) -> Tangent:
+        return self._curve.at(limit)
+
+    def tightest(self) -> Tangent:
+        if np.isinf(limit := self._curve.tightest()):
+            # Own variables can meet any bound, so start as far below it as it is from not binding.
+            level = self.varied.sense * self.varied.level
+            limit = min(level, self.loosest.limit) - max(abs(self.loosest.limit - level), 1)
+            self.varied = self.varied._replace(has_end=False)
+        return self.at(limit)
+
+
+def _varied(bound: Bound) -> Varied:
+    stated = bound.scoped.constraint
+    return Varied(bound.side, float(bound.level), stated.measure_name, stated.is_linear)
+
+
+def _chosen(
+    model: Model, name: str, side: str | None, own: Sequence[str] = ()
+) -> tuple[Bound, list[Bound]]:
+    bounds = bounds_of(constraints_of(model))
+    names = dict.fromkeys(bound.scoped.name for bound in bounds)
+    if not isinstance(name, str) or name not in names:
+        known = [*names, *own]
+        remedy = suggest(name, known) if known else "it has none, so add a [constraints.NAME]"
+        raise InputError(f"the model has no constraint {name!r}; {remedy}")
+    bound = next((b for b in bounds if b.scoped.name == name and side in (None, b.side)), None)
+    if bound is None:
+        raise InputError(f"the constraint {name} has no {side}")
+    if bound.scoped.constraint.confidence:
+        raise InputError(
+            f"with confidence, the cost moves in steps as {name}'s bound does, and has no slopes: "
+            f"use sweep --vary constraints.{name}.{bound.side}=…"
+        )
+    if bound.level.ndim:
+        raise InputError(
+            f"{name} has a list of bounds, and a frontier varies one: give it a single {bound.side}"
+        )
+    return bound, [other for other in bounds if other is not bound]

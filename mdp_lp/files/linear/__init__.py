@@ -1,0 +1,1 @@
+"""Any linear Pyomo model as an LP or MPS file that GLPK, CBC and HiGHS read alike."""

@@ -1,0 +1,1 @@
+"""The best policy with one action a state, which is a mixed-integer program."""

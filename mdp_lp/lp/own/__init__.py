@@ -1,0 +1,1 @@
+"""The LP after a user's edits in Pyomo: added rows and variables, bounds, and objective terms."""

@@ -1,0 +1,130 @@
+"""Solve a user's LP as it stands, and prove the answer by induction."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.control import Control
+from mdp_lp.dp.induction import optima
+from mdp_lp.errors import InfeasibleError, InputError, SolverError
+from mdp_lp.lp.duals import row_duals
+from mdp_lp.lp.highs import Answer, UnboundedError
+from mdp_lp.lp.own.as_side_rows import by_decomposition, is_only_rows
+from mdp_lp.lp.own.editable import EditableLp
+from mdp_lp.lp.own.edits import Edits
+from mdp_lp.lp.own.whole_numbers import proved_search
+from mdp_lp.lp.policy import candidates, first_earning
+from mdp_lp.lp.prices.sensitivity import with_prices
+from mdp_lp.results.result import IntegerSearch, LpReading, Result, status_after
+from mdp_lp.tolerances import GAP, ROUNDING
+
+_BEYOND = (
+    "The LP's figures span more than HiGHS can resolve, so its answer could not be proved. Rescale "
+    "your own rows and variables, or state the rows as constraints of the model."
+)
+
+
+def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, str]:
+    """Return the result and the method that found it. The Pyomo model then holds it too."""
+    lp.suffixes()
+    method, found = "lp", None
+    try:
+        found = (_by_milp if edits.is_integer else _by_lp)(lp, edits, control)
+    except (InfeasibleError, SolverError):
+        if not is_only_rows(edits):
+            raise
+    if is_only_rows(edits) and not (found and _is_strict(*found)):
+        exact = by_decomposition(edits, control)
+        if found is None or found[0].distance_to(exact[0].cost) > GAP:
+            method, found = "decomposition", exact
+    assert found is not None
+    result, solved = found
+    lp.load(solved)
+    if solved.duals is not None:
+        best = solved.proof(solved.duals)[1]
+        values = [optimum.values for optimum in best if optimum.values is not None]
+        result = result.amended(multipliers=solved.multipliers[: len(edits.problem.rows)])
+        values = [
+            v.repeat(b.mdp.plan_count, axis=1) for v, (b, _) in zip(values, result, strict=True)
+        ]
+        result = result.amended(lp=LpReading(values, result.lp.trimmed if result.lp else 0.0))
+    result = result.amended(edits=None if edits.is_empty else solved)
+    return with_prices(edits.problem, result), method
+
+
+def _is_strict(result: Result, solved: Edits) -> bool:
+    return result.strictly_feasible and solved.excess(solved.x) <= ROUNDING
+
+
+def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits]:
+    first = optima(lp.problem, np.zeros(len(lp.problem.rows)), control)
+    highs = lp.highs([optimum.actions for optimum in first], edits.priced_rows)
+    control.report("solving the LP")
+    answer = highs.solve(control)
+    duals = row_duals(lp, highs, answer, control, edits.priced_rows)
+    bound, best = replace(edits, x=answer.x).proof(duals, control=control)
+    result, x = _policy(lp, edits, answer, [optimum.actions for optimum in best])
+    if result.distance_to(bound) > GAP:
+        raise SolverError(_BEYOND)
+    result = result.amended(bound=bound, lp=LpReading([], highs.trimmed))
+    return result, replace(edits, x=x, duals=duals)
+
+
+def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits]:
+    first = [o.actions for o in optima(edits.narrowed, np.zeros(len(lp.problem.rows)), control)]
+    try:
+        answer, notice = proved_search(edits, control)
+        result, x = _policy(lp, edits, answer, first)
+    except UnboundedError:
+        raise
+    except SolverError:
+        assert edits.arrays.integer is not None
+        columns = np.concatenate(edits.occupancy)
+        for column in columns[edits.arrays.integer[columns]][:1]:
+            raise InputError(
+                f"{lp.compiled.variables[column].name} is a probability, and no policy was found "
+                "that makes it a whole number. For one action a state, use deterministic=True"
+            ) from None
+        raise
+    status, search = status_after(answer.stopped), IntegerSearch(searched=True)
+    result = result.amended(bound=answer.bound, status=status, search=search)
+    if not answer.stopped and result.gap_to(answer.bound) > GAP:
+        result = result.unproved(notice)
+    return result, replace(edits, x=x)
+
+
+def _policy(
+    lp: EditableLp, edits: Edits, answer: Answer, greedy: list[Ints]
+) -> tuple[Result, Floats]:
+    """Return a policy that, followed exactly, earns the answer and keeps the edits."""
+    occupancies = [answer.x[c] * ok for c, ok in zip(edits.occupancy, edits.allowed, strict=True)]
+    passages = [
+        p if p is None else p * ok
+        for p, ok in zip(lp.passages(answer.x), edits.allowed, strict=True)
+    ]
+
+    def earns(result: Result, tolerance: float) -> bool:
+        for policy, matrices, ok in zip(
+            result.policies, edits.machines, edits.allowed, strict=True
+        ):
+            if not ok[matrices.chosen_by(policy.actions)].all():
+                return False
+        x = edits.point(result, answer.x)
+        followed = result.amended(known_cost=edits.cost(x))
+        return edits.excess(x) <= tolerance and lp.is_earned(followed, answer, tolerance)
+
+    options = candidates(edits.machines, occupancies, passages, greedy)
+    try:
+        result = first_earning(edits.narrowed, options, answer.objective, earns)
+    except SolverError:
+        if edits.problem.blocks[0].mdp.averages:
+            raise SolverError(
+                "No stationary policy earns this LP's average cost. It may need a plan drawn by "
+                "lot, which is found for rows but not for variables, bounds or costs of your own."
+            ) from None
+        raise SolverError(_BEYOND) from None
+    x = edits.point(result, answer.x)
+    return result.amended(known_cost=edits.cost(x)), x

@@ -1,0 +1,82 @@
+"""A row's curve by the decomposition, which keeps its columns from one point to the next."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mdp_lp.arrays import Floats
+from mdp_lp.control import UNLIMITED
+from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
+from mdp_lp.lp.decomposition.pricing import Column, price
+from mdp_lp.lp.prices.curve import Curve, Tangent
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.tolerances import NO_DIFFERENCE, POLISHED_GAP, PRICE_GAP, ROUNDING
+
+
+class MixCurve(Curve):
+    """`known` are columns that keep all the problem's bans. It gains those found here."""
+
+    def __init__(
+        self, problem: Problem, row: int, known: list[Column], constant: float = 0.0
+    ) -> None:
+        self._constant = constant  # which the row's limit counts, and the problem's leaves out
+        self._problem = problem.with_limits(problem.limits, freed=[problem.rows[row]])
+        self._row, self._known = row, known
+        self._frees_a_ban = len(self._problem.bans) < len(problem.bans)
+        free = price(self._problem, np.zeros(len(problem.rows)), 1.0, UNLIMITED, None)
+        self._pool = [*free, *known]
+        blocks = list(zip(problem.blocks, free, strict=True))
+        self.floor = sum(block.count * column.value for block, column in blocks)
+        used = sum(column.gross_usage[block.rows == row].sum() for block, column in blocks)
+        self.span = max(used, abs(problem.limits[row])) or 1.0
+        self._gap = POLISHED_GAP if problem.period_states <= POLISHED_STATES else PRICE_GAP
+
+    def _decomposition(self, limit: float) -> Decomposition:
+        limits = self._problem.limits.copy()
+        limits[self._row] = limit - self._constant
+        problem = self._problem.with_limits(limits)
+        return Decomposition(problem, UNLIMITED, pool=self._pool, precise=True)
+
+    def at(self, limit: float) -> Tangent:
+        before = len(self._pool)
+        mix, proof = self._decomposition(limit).optimise(self._gap, kinks=False)
+        for column in self._pool[before:]:
+            column.kept_actions = None  # only the totals are needed again
+        if not self._frees_a_ban:
+            self._known += self._pool[before:]
+        error = max(mix.objective - proof.bound, 0)
+        return Tangent(limit, mix.objective, float(proof.multipliers[self._row]), error)
+
+    def tightest(self) -> float:
+        direction = 1.0 * (np.arange(len(self._problem.rows)) == self._row)
+        return self._decomposition(self._constant).least_shift(direction)[0] + self._constant
+
+
+def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: float) -> float:
+    """Return the least price at which no policy gains by breaking a ban (Dinkelbach's iteration).
+
+    The other rows stay at their multipliers, at which `priced_cost` is the least under the ban.
+    """
+    freed, multipliers = (
+        problem.with_limits(problem.limits, [problem.rows[row]]),
+        multipliers.copy(),
+    )
+    multipliers[row] = 0
+    while True:
+        blocks = list(
+            zip(freed.blocks, price(freed, multipliers, 1.0, UNLIMITED, None), strict=True)
+        )
+        gain = priced_cost - sum(block.count * column.value for block, column in blocks)
+        used = sum(column.usage[block.rows == row].sum() for block, column in blocks)
+        size = sum(
+            block.count * column.totals.gross[0] @ block.discounts for block, column in blocks
+        )
+        if gain <= ROUNDING * (size + abs(priced_cost)):
+            return float(multipliers[row])
+        if not used:
+            # Under an average cost one passing use can pay, so the ban is worth a lump sum.
+            lump = problem.blocks[0].mdp.averages and gain > NO_DIFFERENCE * abs(priced_cost)
+            return np.nan if lump else float(multipliers[row])
+        if (higher := multipliers[row] + gain / used) == multipliers[row]:
+            return float(higher)
+        multipliers[row] = higher

@@ -1,0 +1,89 @@
+"""The least cost against one row's limit, which is convex and piecewise linear.
+
+Each solve gives a point of the curve and a tangent there. A piece ends where the next tangent
+crosses its line, so a few solves find it exactly.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from mdp_lp.errors import SolverError
+from mdp_lp.tolerances import EXACT_FRONTIER, LAST_DIGITS, ROUNDING, SAME_PRICE
+
+_MOST_SOLVES = 100
+_FIRST_STEP = 1e-4
+
+
+class Tangent(NamedTuple):
+    limit: float
+    cost: float
+    price: float  # how fast the cost falls as the limit rises
+    error: float = 0.0  # how far the cost may be above the curve
+
+    def at(self, limit: float) -> float:
+        return self.cost - self.price * (limit - self.limit)
+
+    def touches(self, other: Tangent) -> bool:
+        """Tell whether this line passes through the other's point."""
+        cheaper, dearer = sorted(map(abs, (self.cost, other.cost)))
+        noise = EXACT_FRONTIER * cheaper + LAST_DIGITS * dearer + self.error + other.error
+        # At a steep price, the rounding of a limit is worth something.
+        noise += LAST_DIGITS * self.price * max(abs(self.limit), abs(other.limit))
+        return other.cost - self.at(other.limit) <= noise
+
+    def crossing(self, other: Tangent) -> float:
+        return self.limit + (self.cost - other.at(self.limit)) / (self.price - other.price)
+
+
+class Curve(ABC):
+    """`floor` is a cost that no limit gets below, and `span` a change in the limit that matters."""
+
+    floor: float
+    span: float
+
+    @abstractmethod
+    def at(self, limit: float) -> Tangent:
+        """Solve at a limit that can be met."""
+
+    @abstractmethod
+    def tightest(self) -> float:
+        """Return the least limit that can be met."""
+
+    def loosened(self, here: Tangent) -> Tangent:
+        """Return a tangent of the piece that starts here, at a point beyond it."""
+        step = _FIRST_STEP * self.span
+        for _ in range(_MOST_SOLVES):
+            far = self.at(here.limit + step)
+            if far.touches(here):
+                return far
+            step /= 8
+        raise SolverError("the price at a kink did not settle")
+
+    def piece(self, here: Tangent) -> tuple[float, float]:
+        """Return the limits between which the curve keeps to this tangent."""
+        start = min(self.tightest(), here.limit)
+        if not here.price:
+            return self._last_on(here, start), np.inf
+        end = here.limit + max(here.cost - self.floor, 0) / here.price
+        return self._last_on(here, start), self._last_on(here, end)
+
+    def _last_on(self, line: Tangent, limit: float) -> float:
+        """Return where the curve leaves the line, on the way from its point to `limit`."""
+        for _ in range(_MOST_SOLVES):
+            if abs(limit - line.limit) <= ROUNDING * abs(line.limit):
+                return line.limit
+            far = self.at(limit)
+            parallel = abs(far.price - line.price) <= SAME_PRICE * line.price
+            if line.touches(far) or parallel:
+                return limit
+            nearer = line.crossing(far)
+            if (nearer - line.limit) / (limit - line.limit) <= 0:
+                return line.limit
+            # A tangent at the tightest limit can be upright, and cross where it stands.
+            least_step = line.limit + (limit - line.limit) * (1 - SAME_PRICE)
+            limit = min(nearer, least_step, key=lambda x: abs(x - line.limit))
+        raise SolverError("the range of a price did not settle")

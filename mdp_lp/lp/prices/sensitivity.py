@@ -1,0 +1,139 @@
+"""The prices and ranges of a solved problem, worked out when they are first asked for.
+
+The multipliers that prove the bound are the prices wherever they are unique. At a kink they are
+not, and a ban has none: there each row is loosened alone, and the problem solved again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from operator import methodcaller
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mdp_lp.arrays import Flags, Floats
+from mdp_lp.dp.induction import optima
+from mdp_lp.errors import MdpLpError
+from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.decomposition.pricing import Column
+from mdp_lp.lp.own.as_side_rows import as_problem, is_only_rows
+from mdp_lp.lp.prices.by_decomposition import MixCurve, ban_price
+from mdp_lp.lp.prices.by_lp import LpCurve, Side, SolvedLp
+from mdp_lp.lp.prices.core import CoreLp
+from mdp_lp.lp.prices.curve import Curve, Tangent
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import Result
+from mdp_lp.tolerances import NO_DIFFERENCE, SAME_PRICE
+
+EXACT_STATES = 2_000  # up to this size ranges and frontiers are exact
+_FEW_ROWS, _MOST_ROWS = 3, 1_000
+_MOST_LISTED = 2_000_000
+_Answer = TypeVar("_Answer")
+
+
+def with_prices(problem: Problem, result: Result, pool: Sequence[Column] = ()) -> Result:
+    """`pool` has the columns that the decomposition found, if it was the method."""
+    if result.multipliers is None or result.status != "optimal":
+        return result
+    return result.amended(sensitivity=Sensitivity(problem, result, pool))
+
+
+class Sensitivity:
+    """Rows are those of `problem`, and then each bound of a user's own rows. NaN is unknown."""
+
+    def __init__(self, problem: Problem, result: Result, pool: Sequence[Column]) -> None:
+        assert result.multipliers is not None
+        self._problem, self._result, self._edits = problem, result, result.edits
+        self._known = list(pool)
+        for column in self._known:
+            column.kept_actions = None
+        self.limits = self._edits.limits if self._edits else problem.limits
+        self._multipliers = self._edits.multipliers if self._edits else result.multipliers
+        self._ranges: dict[int, Floats] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_lp"}
+
+    @cached_property
+    def prices(self) -> Floats:
+        problem, result, prices = self._problem, self._result, self._multipliers.copy()
+        is_ban = np.isin(np.arange(len(prices)), [problem.rows.index(row) for row in problem.bans])
+        if self._edits:
+            # A ban's multiplier is 0 where the decomposition found it, as it lacks those actions.
+            is_ban |= self.limits == [s.sense * np.sum(s.constant) for s in self._edits.sides]
+            in_doubt = (is_ban | (prices > 0)) & (len(prices) <= _MOST_ROWS)
+            in_doubt &= [side.rows[0] != ABSENT for side in self._edits.sides] or False
+        elif self._is_unique(is_ban):
+            in_doubt = np.zeros(len(prices), bool)
+            if is_ban.any():
+                best = optima(problem, self._multipliers)
+                priced = sum(
+                    b.count * o.objective for b, o in zip(problem.blocks, best, strict=True)
+                )
+            for row in np.flatnonzero(is_ban).tolist():
+                prices[row] = ban_price(problem, row, self._multipliers, priced)
+        else:
+            in_doubt = is_ban | (prices > 0)
+        for row in np.flatnonzero(in_doubt).tolist():
+            here, most = Tangent(self.limits[row], result.cost, 0.0), prices[row]
+            piece = self._on_curve(row, methodcaller("loosened", here))
+            if piece is None and self._edits and not is_only_rows(self._edits):
+                continue  # the LP's dual is all that is known
+            price = np.nan if piece is None else piece.price
+            is_same = not is_ban[row] and price >= most * (1 - SAME_PRICE)
+            prices[row] = most if is_same else price
+        return prices
+
+    def range(self, row: int) -> Floats:
+        """Return the least and the most limit at which the row has its price."""
+        if row not in self._ranges:
+            ends = self._ranges[row] = np.full(2, np.nan)
+            small = self._problem.period_states <= EXACT_STATES and len(self.limits) <= _MOST_ROWS
+            if small and not np.isnan(price := self.prices[row]):
+                here = Tangent(self.limits[row], self._result.cost, price)
+                ends[:] = self._on_curve(row, methodcaller("piece", here)) or np.nan
+        return self._ranges[row]
+
+    def _is_unique(self, is_ban: Flags) -> bool:
+        """The multipliers are, with an extra action for each row that is met exactly."""
+        result, rows = self._result, self._problem.rows
+        met = (self.limits - result.usage <= NO_DIFFERENCE * result.row_sizes) & ~is_ban
+        met |= (self._multipliers > 0) & ~is_ban
+        binding = {row.constraint for row, is_met in zip(rows, met, strict=True) if is_met}
+        return result.extra_actions >= len(binding)
+
+    def _on_curve(self, row: int, question: Callable[[Curve], _Answer]) -> _Answer | None:
+        """Ask the LP, which is quick, and the decomposition where the LP cannot tell."""
+        if self._lp is not None and (side := self._lp[1][row]).rows[0] != ABSENT:
+            with suppress(MdpLpError):
+                if self._edits or self._problem.rows[row] not in self._problem.bans:
+                    return question(LpCurve(self._lp[0], side))
+        with suppress(MdpLpError):
+            if not self._edits:
+                return question(MixCurve(self._problem, row, self._known))
+            if is_only_rows(self._edits):
+                constant = float(np.sum((side := self._edits.sides[row]).constant))
+                return question(
+                    MixCurve(as_problem(self._edits, row), row, [], side.sense * constant)
+                )
+        return None
+
+    @cached_property
+    def _lp(self) -> tuple[SolvedLp, list[Side]] | None:
+        """The LP as HiGHS solves it, if it is wanted and HiGHS finds the proved optimum."""
+        problem = self._problem
+        with suppress(MdpLpError):
+            many = len(self.limits) > _FEW_ROWS
+            if (edits := self._edits) and (many or not is_only_rows(edits)):
+                lp, sides = edits.solved_lp(), edits.sides
+            elif many and problem.size().columns <= _MOST_LISTED:
+                core = CoreLp(problem, self._multipliers)
+                lp, sides = core.solved, core.sides
+            else:
+                return None
+            if self._result.distance_to(lp.answer.objective) <= NO_DIFFERENCE:
+                return lp, sides
+        return None
