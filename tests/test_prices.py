@@ -1,0 +1,157 @@
+"""Prices with their ranges, and bans. Right values are differences of the literal LP's optima."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from oracle import Literal
+from pytest import approx
+from support import BUDGET, LP_METHODS, baseline, benchmark, frame, limited
+
+import mdp_lp
+from mdp_lp.display.solution_view import constraint_sentences
+
+SHUTDOWN = {"measure": "units_produced", "periods": [2], "max": 0}
+
+
+def check_range(optimum, bound, row):
+    """The optimum keeps to the price's line over the range, and leaves it just beyond."""
+
+    def off_line(level):
+        return optimum(level) - optimum(bound) - row["shadow_price"] * (level - bound)
+
+    low, high = row["price_from"], row["price_to"]
+    assert low <= bound <= high
+    assert (off_line(low), off_line(high)) == approx((0, 0), abs=2e-8)
+    assert off_line(high + (high - low) / 10) > 1e-9
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+def test_the_budget_s_price_holds_between_two_breakpoints(method):
+    row = mdp_lp.solve(mdp_lp.load(BUDGET), method).constraints.iloc[0]
+    assert (row["price_from"], row["price_to"]) == approx((0.948, 1.018), abs=5e-4)
+    check_range(lambda b: Literal(limited(measure="maintenance_cost", max=b)).solve(), 1, row)
+
+
+def test_each_of_many_rows_has_its_own_range():
+    def model(bound):
+        return limited(measure="maintenance_cost", each_period=True, max=[0.3, bound, 0.3, 0.3])
+
+    rows = mdp_lp.solve(model(0.3)).constraints
+    check_range(lambda bound: Literal(model(bound)).solve(), 0.3, rows.iloc[1])
+    assert rows.loc[0, ["shadow_price", "price_from", "price_to"]].tolist() == [0, 0, np.inf]
+
+
+def test_a_fill_rate_has_a_range_and_a_curved_ratio_none():
+    def model(bound):
+        return mdp_lp.example("service", {"constraints.service.min": bound})
+
+    row = mdp_lp.solve(model(0.8)).constraints.iloc[0]
+    check_range(lambda bound: Literal(model(bound)).solve(), 0.8, row)
+    assert mdp_lp.solve(mdp_lp.example("quality")).constraints["price_to"].isna().all()
+
+
+def test_a_repeated_row_is_worth_nothing_alone():
+    budget = {"measure": "maintenance_cost", "max": 1}
+    solution = mdp_lp.solve(baseline({"constraints": {"a": budget, "b": budget}}))
+    assert solution.constraints["shadow_price"].tolist() == [0, 0]
+    assert solution.constraints["dual"].sum() == approx(-1.8366716)
+    assert "loosening it alone gains nothing" in constraint_sentences(solution)[0]
+
+
+def test_one_more_unit_is_said_only_where_the_range_covers_it():
+    table = frame(("s", "buy", "s", 1, 0, 10), ("s", "skip", "s", 1, 30, 0), extra=["spend"])
+
+    def sentence(most):
+        limit = {"c": {"measure": "spend", "max": most}}
+        return constraint_sentences(
+            mdp_lp.solve(mdp_lp.from_frame(table, horizon=1, constraints=limit))
+        )[0]
+
+    assert "one more unit allowed would lower the expected cost by 3." in sentence(9)
+    assert "at a rate of 3 a unit. That rate holds only for a max from 0 to 10." in sentence(9.5)
+
+
+def test_a_large_model_s_price_holds_to_a_thousandth_and_has_no_range():
+    solution = mdp_lp.solve(benchmark("year"))
+    row = solution.constraints.iloc[0]
+    # The cost is convex, so the price lies between the slopes of the chords on each side.
+    below, above = (
+        mdp_lp.solve(benchmark("year", {"constraints.budget.max": row["max"] + step})).objective
+        for step in (-0.02, 0.02)
+    )
+    assert row["shadow_price"] == approx((above - below) / 0.04, rel=1e-3)
+    assert np.isnan(row["price_to"])
+    assert "one more" not in constraint_sentences(solution)[0]
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+@pytest.mark.parametrize("measure", ["maintenance_cost", "units_produced"])
+def test_a_ban_holds_in_every_state_and_has_the_price_of_loosening_it(method, measure):
+    def model(most):
+        return limited(measure=measure, periods=[2, 3], max=most)
+
+    solution = mdp_lp.solve(model(0), method)
+    frozen, row = solution.policy.query("period in (2, 3)"), solution.constraints.iloc[0]
+    assert (frozen["occupancy"] == 0).any()
+    assert set(frozen["produce"]) == {0} or set(frozen["maintenance"]) == {"none"}
+    check_range(lambda bound: Literal(model(bound)).solve(), 0, row)
+    assert row["price_to"] > 0
+    assert mdp_lp.verify(solution).agrees
+
+
+def test_a_ban_on_a_large_model_needs_no_list_of_actions():
+    solution = mdp_lp.solve(benchmark("year", {"constraints.shutdown": SHUTDOWN}))
+    assert solution.policy.query("period == 2")["produce"].max() == 0
+    step = 1e-4
+    eased = mdp_lp.solve(benchmark("year", {"constraints.shutdown": SHUTDOWN | {"max": step}}))
+    assert (
+        solution.constraints["shadow_price"][1] <= (eased.objective - solution.objective) / step < 0
+    )
+
+
+@pytest.mark.parametrize("row", [lambda x: x <= 0, lambda x: x == 0, lambda x: 5 - 2 * x >= 5])
+def test_an_own_row_that_forces_the_same_is_a_ban(row):
+    lp = mdp_lp.build_lp(baseline())
+    lp.pyomo.frozen = pyo.Constraint(expr=row(lp.total("maintenance_cost", periods=[2, 3])))
+    solution = lp.solve()
+    assert set(solution.policy.query("period in (2, 3)")["maintenance"]) == {"none"}
+    assert mdp_lp.verify(solution).agrees
+
+
+def test_a_state_with_no_other_action_is_kept_out_of_reach():
+    table = frame(
+        ("a", "risky", "b", 1, 0, 0),
+        ("a", "safe", "a", 1, 5, 0),
+        ("b", "fix", "a", 1, 0, 1),
+        extra=["crew"],
+    )
+    keys = {"start": {"a": 1}, "constraints": {"ban": {"measure": "crew", "max": 0}}}
+    solution = mdp_lp.solve(mdp_lp.from_frame(table, horizon=2, **keys))
+    assert (solution.objective, solution.constraints["shadow_price"][0]) == (5, -5)
+
+
+def test_under_an_average_cost_a_ban_forbids_a_passing_use_too():
+    table = frame(
+        ("old", "renew", "new", 1, 9, 1),
+        ("old", "run", "old", 1, 3, 0),
+        ("new", "run", "new", 1, 1, 0),
+        extra=["crew"],
+    )
+    keys = {"start": {"old": 1}, "constraints": {"ban": {"measure": "crew", "max": 0}}}
+    solution = mdp_lp.solve(mdp_lp.from_frame(table, horizon="infinite", **keys))
+    assert solution.objective == 3
+    assert solution.constraints["shadow_price"].isna().all()
+
+
+def test_verify_finds_a_banned_action_in_a_state_that_is_never_reached(tmp_path):
+    model = limited(**SHUTDOWN)
+    mdp_lp.save(solution := mdp_lp.solve(model), tmp_path)
+    policy = solution.policy
+    policy.loc[
+        policy.query("period == 2 and inventory == 0 and occupancy == 0").index[0], "produce"
+    ] = 1
+    policy.to_csv(tmp_path / "policy.csv", index=False)
+    assert (
+        "no action is banned"
+        in mdp_lp.verify(model, results=tmp_path).checks.query("~agrees")["check"].tolist()
+    )
