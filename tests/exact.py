@@ -290,7 +290,7 @@ class Awkward:
         if (cost := best_lot(points, limits)) is None:
             return 0
 
-        def is_straight(r, end, beyond):
+        def is_straight(r, price, end, beyond):
             """Tell whether the curve keeps exactly to one line from the bound to past this end."""
             if abs(end - limits[r]) <= abs(limits[r]) / 10**6:
                 return False
@@ -301,6 +301,8 @@ class Awkward:
             )
             # Where the other bounds' last digits move the cost, they move the range as well.
             if None in (half, far, rounded) or rounded - far > abs(far) / 10**9:
+                return False
+            if not math.isclose((cost - half) / (near - limits[r]), price):
                 return False
             return (half - cost) * (beyond - limits[r]) == (far - cost) * (near - limits[r])
 
@@ -323,7 +325,9 @@ class Awkward:
                 if math.isfinite(end):
                     assert abs(above_line(end)) < 1e-7, f"{row['name']}'s price fails at {end}"
                     beyond = F(end) + way * max(abs(F(end) - limits[r]), abs(F(end))) / 1000
-                    assert not is_straight(r, F(end), beyond), f"{row['name']} holds past {end}"
+                    assert not is_straight(r, price, F(end), beyond), (
+                        f"{row['name']} holds past {end}"
+                    )
             further = limits[r] + (abs(limits[r]) or 1) / 10**6
             assert ends[1] > limits[r] or abs(above_line(further)) < 1e-7, "it is not of loosening"
             judged += 1

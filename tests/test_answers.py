@@ -135,7 +135,9 @@ def test_a_small_saving_is_found_beside_huge_relative_values():
 
 
 # After the first few come seeds that are hard for HiGHS, for ties, or for a discount near 1.
-@pytest.mark.parametrize("seed", [*range(24), 148, 221, 227, 230, 301, 424, 437, 446])
+@pytest.mark.parametrize(
+    "seed", [*range(24), 148, 221, 227, 230, 301, 424, 437, 446, 1187, 1471, 1739]
+)
 def test_awkward_scales_against_exact_fractions(seed):
     table = Awkward(seed)
     for method, deterministic in table.routes():

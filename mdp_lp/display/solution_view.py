@@ -46,7 +46,10 @@ def solution_parts(solution: Solution) -> Parts:
 
 def headline_parts(solution: Solution) -> Parts:
     periods = solution.model.periods
-    state = "Optimal" if solution.status == "optimal" else "Stopped early, not proved optimal"
+    state = "Optimal"
+    if solution.status != "optimal":
+        state = "Stopped early, not" if result_of(solution).stopped_early else "Not"
+        state += " proved optimal"
     span = f" over {periods} period{'s' * (periods > 1)}" if periods else ""
     yield Paragraph(
         f"{state}: {figure_name(solution)} {spelt(solution.objective, 9)}{span}.", "lead"

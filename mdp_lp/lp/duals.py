@@ -16,8 +16,9 @@ from scipy import sparse
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.dp.policy_iteration import gain_keeping
+from mdp_lp.errors import SolverError
 from mdp_lp.lp.compiled import PrimalLp
-from mdp_lp.lp.highs import Answer, Arrays, Highs
+from mdp_lp.lp.highs import LARGEST_ENTRY, Answer, Arrays, Highs
 from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.tolerances import GAP, LOOSENING, LP_FEASIBILITY, ROUNDING, VISITED
 
@@ -110,6 +111,8 @@ def _solve(
 ) -> Answer:
     """Solve min costs·x with matrix·x = right and x ≥ 0. An infinite cost bars its column."""
     barred = np.isinf(costs)
+    if np.abs(costs[~barred]).max(initial=0) >= LARGEST_ENTRY:
+        raise SolverError("The priced costs are too large for HiGHS. Use the method decomposition.")
     bounds = np.zeros(len(costs)), np.where(barred, 0, np.inf)
     highs = Highs(
         Arrays(np.where(barred, 0, costs), sparse.csc_array(matrix), right, right, *bounds)

@@ -12,7 +12,7 @@ from mdp_lp.lp.duals import FlowPrices, flow_prices, row_duals
 from mdp_lp.lp.policy import policy_from_occupancy
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import LpReading, Result
-from mdp_lp.tolerances import GAP
+from mdp_lp.tolerances import AGREEMENT, GAP, LAST_DIGITS
 
 
 def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Result:
@@ -67,5 +67,6 @@ def _same_values(prices: FlowPrices, proof: Optimum) -> bool:
     )
     assert found is not None
     assert proved is not None
-    floor = np.median(np.abs(proved)) + 1e-6 * np.abs(proved).max()
-    return bool((np.abs(found - proved) <= GAP * (np.abs(proved) + floor) + 1e-300).all())
+    # A value near zero is what is left of larger ones, and has their rounding.
+    floor = np.median(np.abs(proved)) / 10 + LAST_DIGITS / AGREEMENT * np.abs(proved).max()
+    return bool((np.abs(found - proved) <= AGREEMENT / 2 * (np.abs(proved) + floor)).all())

@@ -62,6 +62,7 @@ class Result:
     edits: Edits | None = None  # None unless the user changed the Pyomo model
     sensitivity: Sensitivity | None = None  # only for a proved optimum with prices
     notices: Sequence[str] = ()
+    stopped_early: bool = True  # if it is not optimal: or else nothing closer could be proved
 
     @property
     def edited(self) -> bool:
@@ -87,7 +88,7 @@ class Result:
         return amended
 
     def unproved(self, why: str) -> Result:
-        return self.amended(status="limit", notices=[*self.notices, why])
+        return self.amended(status="limit", stopped_early=False, notices=[*self.notices, why])
 
     @cached_property
     def totals(self) -> list[evaluation.Totals]:

@@ -217,7 +217,10 @@ class Audit:
         elif optimal:
             gap = abs(cost - bound) / max(abs(cost), abs(bound), 1e-4 * gross, 1e-300)
             yield Check("gap to the bound that the prices prove", gap, GAP)
-        yield compare("reported bound", stated, sign * min(bound, claimed), size)
+        proved = min(bound, claimed)
+        if not optimal and stated is not None:  # it may then claim less than can be proved
+            proved = min(proved, sign * stated)
+        yield compare("reported bound", stated, sign * proved, size)
         if self._cold_lp is not None:
             name = "optimum of the LP, from a cold start"
             yield compare(name, claimed, sign * self._cold_lp, size)._replace(tolerance=2 * GAP)

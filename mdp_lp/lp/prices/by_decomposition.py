@@ -52,16 +52,17 @@ class MixCurve(Curve):
         return self._decomposition(self._constant).least_shift(direction)[0] + self._constant
 
 
-def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: float) -> float:
+def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: float) -> float | None:
     """Return the least price at which no policy gains by breaking a ban (Dinkelbach's iteration).
 
     The other rows stay at their multipliers, at which `priced_cost` is the least under the ban.
+    Return None if that leads to a state where another ban must be broken.
     """
     freed, multipliers = (
         problem.with_limits(problem.limits, [problem.rows[row]]),
         multipliers.copy(),
     )
-    multipliers[row] = 0
+    multipliers[row], others = 0, [problem.rows.index(ban) for ban in freed.bans]
     while True:
         blocks = list(
             zip(freed.blocks, price(freed, multipliers, 1.0, UNLIMITED, None), strict=True)
@@ -73,6 +74,8 @@ def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: floa
         )
         if gain <= ROUNDING * (size + abs(priced_cost)):
             return float(multipliers[row])
+        if any(column.usage[np.isin(block.rows, others)].any() for block, column in blocks):
+            return None
         if not used:
             # Under an average cost one passing use can pay, so the ban is worth a lump sum.
             lump = problem.blocks[0].mdp.averages and gain > NO_DIFFERENCE * abs(priced_cost)

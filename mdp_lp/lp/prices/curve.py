@@ -81,7 +81,7 @@ class Curve(ABC):
             if line.touches(far) or parallel:
                 return limit
             nearer = line.crossing(far)
-            if (nearer - line.limit) / (limit - line.limit) <= 0:
+            if far.touches(line) or (nearer - line.limit) / (limit - line.limit) <= 0:
                 return line.limit
             # A tangent at the tightest limit can be upright, and cross where it stands.
             least_step = line.limit + (limit - line.limit) * (1 - SAME_PRICE)

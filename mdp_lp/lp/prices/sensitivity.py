@@ -74,7 +74,8 @@ class Sensitivity:
                     b.count * o.objective for b, o in zip(problem.blocks, best, strict=True)
                 )
             for row in np.flatnonzero(is_ban).tolist():
-                prices[row] = ban_price(problem, row, self._multipliers, priced)
+                price = ban_price(problem, row, self._multipliers, priced)
+                in_doubt[row], prices[row] = price is None, price or 0.0
         else:
             in_doubt = is_ban | (prices > 0)
         for row in np.flatnonzero(in_doubt).tolist():
