@@ -6,14 +6,18 @@ import copy
 import math
 import time
 from collections.abc import Callable
+from numbers import Real
 
-from mdp_lp.errors import InputError, LimitError
+from mdp_lp.errors import InputError, LimitError, require
 
 Progress = Callable[[str], None]
 
 
 class Control:
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
+        require(0 if time_limit is None else time_limit, Real)
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress = {progress!r}: give a function, and name later arguments")
         if time_limit is not None and not time_limit >= 0:
             raise InputError(f"the time limit is {time_limit}: give 0 or more seconds")
         self._started = time.perf_counter()

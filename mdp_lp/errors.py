@@ -13,7 +13,15 @@ if TYPE_CHECKING:
     from mdp_lp.results.solution import Solution
 
 _MOST_FAULTS_SHOWN = 30
-_CALLED = {"Model": "model", "str": "name", "PathLike": "path"}
+_CALLED = {
+    "Model": "model",
+    "str": "name",
+    "PathLike": "path",
+    "Integral": "whole number",
+    "Real": "number",
+    "Mapping": "dict",
+    "Iterable": "list",
+}
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
@@ -129,6 +137,11 @@ def require(value: object, *kinds: type) -> None:
     if not isinstance(value, kinds):
         wanted = " or ".join(f"a {_CALLED.get(kind.__name__, kind.__name__)}" for kind in kinds)
         found = type(value).__name__
-        hint = ": read a file with mdp_lp.load" * isinstance(value, str | PathLike)
-        hint += ": give its .model" * hasattr(type(value), "model")
+        hint = ": read a file with mdp_lp.load" * (
+            isinstance(value, str | PathLike) and "a model" in wanted
+        )
+        if found == "LinearProgram":
+            hint = ": call its solve()"
+        elif found == "Solution" and "a model" in wanted:
+            hint = ": its model is .model"
         raise InputError(f"give {wanted}, not {found}{hint}")

@@ -77,14 +77,31 @@ def solve(
             "Use the method lp or decomposition"
         )
     problem = problem_of(model, control, method, one_action=deterministic)
-    chosen = method
-    if method == "auto":
-        chosen = "lp" if lp_work(problem) <= _QUICK_LP else fastest_method(model)
-    routes = [chosen]
-    if method == "auto" and chosen == "lp":
-        routes.append(fastest_method(model))  # which needs no solver's tolerance for the flow rows
-    elif method == "auto" and lp_work(problem) <= _BEARABLE_LP:
-        routes.append("lp")
+    routes = [method] if method != "auto" else _routes(problem, lp_work(problem) <= _QUICK_LP)
+    return _first_answer(problem, routes, control, executor, deterministic)
+
+
+def solve_fastest(
+    model: Model, time_limit: float | None = None, progress: Progress | None = None
+) -> Solution:
+    """For the analyses, which need no LP written out unless nothing else gives an answer."""
+    control = Control(time_limit, progress)
+    problem = problem_of(model, control, fastest_method(model))
+    return _first_answer(problem, _routes(problem, lp_first=False), control)
+
+
+def _routes(problem: Problem, lp_first: bool) -> list[str]:
+    fastest = fastest_method(problem.model)
+    return ["lp", fastest] if lp_first else [fastest, *["lp"] * (lp_work(problem) <= _BEARABLE_LP)]
+
+
+def _first_answer(
+    problem: Problem,
+    routes: Sequence[str],
+    control: Control,
+    executor: Executor | None = None,
+    deterministic: bool = False,
+) -> Solution:
     for route in routes[:-1]:
         with suppress(SolverError):
             return solve_problem(problem, route, control, executor, deterministic)
@@ -129,9 +146,12 @@ def _by_lp(problem: Problem, control: Control, warm_start: bool) -> Result:
             f"HiGHS calls this LP infeasible, though a policy meets its constraints: {_BEYOND}"
         ) from None
     else:
-        if result.strictly_feasible:
+        if result.has_faint_row:
+            result, claimed = Decomposition(problem, control).solve(), result.cost
+        elif result.strictly_feasible:
             return result
-        claimed = Decomposition(problem, control).optimise(GAP / 10, kinks=False)[0].objective
+        else:
+            claimed = Decomposition(problem, control).optimise(GAP / 10, kinks=False)[0].objective
     if result.status == "optimal" and result.distance_to(claimed) > GAP:
         raise SolverError(f"HiGHS's optimum is not that of the constraints as stated: {_BEYOND}")
     return result

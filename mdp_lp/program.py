@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InfeasibleError, InputError, Notice
 from mdp_lp.lp.dual import build_dual
@@ -17,11 +15,10 @@ from mdp_lp.lp.own.conflict import conflicts_in
 from mdp_lp.lp.own.editable import EditableLp
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.solve import solve_edited
-from mdp_lp.mdp.side import Scoped, side_constraints_of
+from mdp_lp.lp.own.totals import coefficients_of
 from mdp_lp.methods import explaining_failure, problem_of, solution_from
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
-from mdp_lp.model.fleet import counts_towards
 from mdp_lp.results.solution import Solution
 from mdp_lp.results.tables import ZERO_EVERYWHERE
 
@@ -68,21 +65,12 @@ class LinearProgram:
             )
         problem = self._lp.problem
         keys: dict[str, Any] = {"measure": measure, "max": 0, "where": where or {}}
-        keys["periods"] = None if periods is None else list(periods)
+        keys["periods"] = list(periods) if isinstance(periods, Iterable) else periods
         stated = problem.model.with_changes({"constraints": {"total": keys}}).constraints["total"]
-        (total,) = side_constraints_of(Scoped("total", stated), problem.stages)
-        sums = []
-        for block, matrices in zip(self._lp.blocks, self._lp.machines, strict=True):
-            if problem.is_fleet and not counts_towards(stated, matrices.block.model):
-                continue
-            amounts = matrices.each(
-                lambda pairs: (
-                    pairs.measure(total.quantities[0])
-                    if pairs.t in total.stages
-                    else np.zeros(len(pairs))
-                )
-            )
-            sums.append(weighted_sum(matrices.block.count * amounts, as_array(block.occupancy)))
+        self._lp.totals.append(stated)
+        coefficients = coefficients_of(stated, problem, self._lp.machines)
+        occupancies = [as_array(block.occupancy) for block in self._lp.blocks]
+        sums = map(weighted_sum, coefficients, occupancies)
         if not (expression := joined(sums)).nargs():
             warnings.warn(f"{stated.measure_name} {ZERO_EVERYWHERE}", Notice, stacklevel=2)
         return expression

@@ -5,7 +5,7 @@ from __future__ import annotations
 from mdp_lp.control import Progress
 from mdp_lp.errors import require
 from mdp_lp.lp.own.edits import Edits
-from mdp_lp.methods import fastest_method, solve
+from mdp_lp.methods import solve_fastest
 from mdp_lp.model.base import Model
 from mdp_lp.program import LinearProgram, edits_in
 from mdp_lp.results.solution import Solution, result_of
@@ -25,7 +25,7 @@ def solution_of(subject: Subject, progress: Progress | None = None) -> Solution:
         return subject.solve(progress=progress)
     if isinstance(subject, Solution):
         return subject
-    return solve(model, fastest_method(model), progress=progress)
+    return solve_fastest(model, progress=progress)
 
 
 def edits_of(subject: Subject) -> Edits | None:

@@ -65,11 +65,13 @@ LOOSENING = 1e-6
 # The most excess that a mix may keep, where the master cannot be solved more finely.
 MASTER_FEASIBILITY = 1e-9
 # A policy with less weight than this (absolute) is left out of the mix, if that harms nothing.
-LEAST_WEIGHT = 1e-13
+LEAST_WEIGHT = ROUNDING
 # A price is far less exact than the cost, so small problems go on until the gap is rounding.
 POLISHED_GAP = ROUNDING
 # Large ones stop here, where prices are good to 0.1%. They err as the square root of the gap.
 PRICE_GAP = 1e-10
+# A row worth less than this share of the cost has its price only once the gap is closed entirely.
+FAINT = 1e-6
 # Two pieces of a cost curve are one if their slopes are this near.
 SAME_PRICE = 1e-9
 # Dinkelbach's iteration has found the tightest ratio once its step is this small (absolute).

@@ -76,7 +76,8 @@ class Awkward:
     """`pairs[s][a]` is (amounts, chances). Costs are minimised, and `sign` makes them rewards."""
 
     def __init__(self, seed):
-        rng = self.rng = random.Random(seed)
+        rng = self.rng = random.Random(seed if seed >= 0 else str(seed))
+        self.signed = seed < 0  # then costs may be zero, and costs and v of either sign
         self.criterion = CRITERIA[seed % 3]
         self.horizon = rng.randint(1, 3) if self.criterion == "finite" else None
         self.discount = rng.choice(
@@ -107,6 +108,9 @@ class Awkward:
             "v": typed(rng.choice([0, 0.1, 1.5, 3.25, 1e9] if rng.random() < 0.3 else [0, 0.1])),
             "visits": F(1),
         }
+        if self.signed:
+            amounts["cost"] *= rng.choice([0, 0, 1, 1, -1])
+            amounts["v"] = typed(rng.choice([0, 0, 1, 3, -2]))
         return amounts, dict(zip(targets, [1 - sum(chances), *chances], strict=True))
 
     def _constraint(self):
@@ -194,10 +198,25 @@ class Awkward:
     def total(self, x, keys):
         return sum(mass * self.amount(keys, *pair) for pair, mass in x.items())
 
+    @cached_property
+    def bans(self):
+        """The bounds of zero on a measure that only ever counts against them."""
+        pairs = [
+            (t, s, a)
+            for t in range(self.horizon or 1)
+            for s in range(self.n)
+            for a in range(len(self.pairs[s]))
+        ]
+        return [
+            keys
+            for keys in self.constraints.values()
+            for side, sense in (("max", 1), ("min", -1))
+            if keys.get(side) == 0 and all(sense * self.amount(keys, *p) >= 0 for p in pairs)
+        ]
+
     def banned(self, t, s, a):
         def counted(action):
-            bans = (keys for keys in self.constraints.values() if keys.get("max") == 0)
-            return any(self.amount(keys, t, s, action) for keys in bans)
+            return any(self.amount(keys, t, s, action) for keys in self.bans)
 
         return counted(a) and not all(map(counted, range(len(self.pairs[s]))))
 
@@ -218,7 +237,12 @@ class Awkward:
     def limits(self, noise=0):
         rows = self.constraints.values()
         limits = [typed(keys["max"]) if "max" in keys else -typed(keys["min"]) for keys in rows]
-        return [limit + noise * abs(limit) for limit in limits]
+        # Amounts of both signs leave their own rounding in a total.
+        gross = [self.signed and keys["measure"] == "v" and keys not in self.bans for keys in rows]
+        most = 3 * (self.horizon or (1 if self.discount == 1 else 1 / (1 - typed(self.discount))))
+        return [
+            b + noise * max(abs(b), most * mixed) for b, mixed in zip(limits, gross, strict=True)
+        ]
 
     def optimum(self, noise, deterministic=False):
         points, limits = self.points(), self.limits(noise)
@@ -242,7 +266,9 @@ class Awkward:
 
     def judge(self, method, deterministic=False):
         """Return "right", "unproved" or "refused", and the solution. A wrong answer fails."""
-        high, low = (self.optimum(noise, deterministic) for noise in NOISE)
+        optima = (self.optimum(noise, deterministic) for noise in (-NOISE[0], 0, NOISE[0]))
+        high = next((optimum for optimum in optima if optimum is not None), None)
+        low = self.optimum(NOISE[1], deterministic)
         try:
             if method == "own rows":
                 solution = self.with_own_rows().solve()
@@ -255,7 +281,10 @@ class Awkward:
             return "refused", None
         assert low is not None, "solved, though it is infeasible"
         (cost, *usage), banned = self.follow(solution.policy)
-        found, room = self.sign * solution.objective, 1.1e-7 * abs(cost)
+        found, room = (
+            self.sign * solution.objective,
+            1.1e-7 * abs(cost) + 1e-11 * self.signed * self._gross(solution),
+        )
         assert abs(found - cost) <= room, f"reports {found}, and its policy costs {float(cost)}"
         assert all(u <= b for u, b in zip(usage, self.limits(F(1, 10**7)), strict=True)), "broken"
         assert not banned, "takes a banned action"
@@ -267,6 +296,14 @@ class Awkward:
             return "unproved", solution
         assert high is None or found <= high + room, f"{found} for the optimum {float(high)}"
         return "right", solution
+
+    def _gross(self, solution):
+        """The size of the costs that may cancel in the objective, or any if it pays none."""
+        paid = (
+            abs(self.pairs[int(s[1:])][int(a[1:])][0]["cost"]) * x
+            for s, a, x in solution.policy[["state", "action", "occupancy"]].to_numpy()
+        )
+        return float(sum(paid)) or float(max(abs(m["cost"]) for row in self.pairs for m, _ in row))
 
     def routes(self):
         if not self.constraints:
@@ -282,9 +319,7 @@ class Awkward:
     def judge_prices(self, solution):
         """Return how many prices were given. Each must be exact over its range, and no further."""
         limits, judged = self.limits(NOISE[0]), 0
-        if self.criterion == "average" and any(
-            k.get("max") == 0 for k in self.constraints.values()
-        ):
+        if self.criterion == "average" and self.bans:
             return 0  # there a ban is more than its row
         points = self.points(bans=False)
         if (cost := best_lot(points, limits)) is None:
@@ -313,22 +348,24 @@ class Awkward:
             price = -sense * self.sign * F(row["shadow_price"])
             ends = sorted(sense * row[key] for key in ("price_from", "price_to"))
 
-            def above_line(limit, r=r, price=price):
-                moved = [*limits[:r], F(limit) + NOISE[1] * abs(F(limit)), *limits[r + 1 :]]
-                if (there := best_lot(points, moved)) is None:
-                    return math.inf
-                size = abs(cost) + abs(there) + price * (abs(limits[r]) + abs(moved[r])) / 10**4
-                return (there - cost + price * (F(limit) - limits[r])) / (size or 1)
+            def off_line(limit, r=r, price=price):
+                """Return how far the curve is from the price's line, at a limit or its rounding."""
+                misses, rounding = [math.inf], self.limits(NOISE[1])[r] - limits[r]
+                for x in (F(limit), F(limit) + 10 * NOISE[1] * abs(F(limit)) + rounding):
+                    if (there := best_lot(points, [*limits[:r], x, *limits[r + 1 :]])) is not None:
+                        size = abs(cost) + abs(there) + price * (abs(limits[r]) + abs(x)) / 10**4
+                        misses.append(abs(there - cost + price * (x - limits[r])) / (size or 1))
+                return min(misses)
 
             assert ends[0] <= float(limits[r]) + 1e-9 * abs(ends[0]), "the range is past its bound"
             for end, way in zip(ends, (-1, 1), strict=True):
                 if math.isfinite(end):
-                    assert abs(above_line(end)) < 1e-7, f"{row['name']}'s price fails at {end}"
+                    assert off_line(end) < 1e-7, f"{row['name']}'s price fails at {end}"
                     beyond = F(end) + way * max(abs(F(end) - limits[r]), abs(F(end))) / 1000
                     assert not is_straight(r, price, F(end), beyond), (
                         f"{row['name']} holds past {end}"
                     )
             further = limits[r] + (abs(limits[r]) or 1) / 10**6
-            assert ends[1] > limits[r] or abs(above_line(further)) < 1e-7, "it is not of loosening"
+            assert ends[1] > limits[r] or off_line(further) < 1e-7, "it is not of loosening"
             judged += 1
         return judged

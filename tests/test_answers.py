@@ -135,15 +135,59 @@ def test_a_small_saving_is_found_beside_huge_relative_values():
 
 
 # After the first few come seeds that are hard for HiGHS, for ties, or for a discount near 1.
+# A negative seed also draws costs of zero, and costs and amounts of both signs.
 @pytest.mark.parametrize(
-    "seed", [*range(24), 148, 221, 227, 230, 301, 424, 437, 446, 1187, 1471, 1739]
+    "seed",
+    [
+        *range(-8, 16),
+        148,
+        221,
+        227,
+        230,
+        301,
+        424,
+        437,
+        446,
+        1187,
+        1471,
+        1739,
+        -67,
+        -409,
+        -479,
+        -522,
+        -535,
+        -675,
+    ],
 )
 def test_awkward_scales_against_exact_fractions(seed):
     table = Awkward(seed)
     for method, deterministic in table.routes():
         verdict, solution = table.judge(method, deterministic)
         assert verdict != "refused" or method == "lp"
-        assert verdict != "unproved" or seed == 3  # where the bound's last digit is worth 1e-7
+        assert verdict != "unproved" or seed in (
+            3,
+            -522,
+        )  # where the bound's last digit is worth 1e-7
         if solution is not None:
             assert mdp_lp.verify(solution).agrees
             table.judge_prices(solution)
+
+
+@pytest.mark.parametrize("method", ["dp", "lp"])
+def test_a_policy_that_pays_nothing_ties_with_no_dearer_one(method):
+    table = frame(("a", "go", "b", 1, 0), ("b", "back", "a", 1, 7), ("b", "stay", "b", 1, 0))
+    solution = mdp_lp.solve(mdp_lp.from_frame(table, horizon="infinite", discount=0.99999), method)
+    assert solution.policy["action"].tolist() == ["go", "stay"]
+
+
+def test_every_analysis_takes_a_plan_drawn_by_lot(capsys):
+    budget = {"measure": "maintenance_cost", "max": 0.05}
+    solution = mdp_lp.solve(
+        model := baseline({"horizon": "infinite", "constraints.budget": budget})
+    )
+    mdp_lp.show(mdp_lp.structure(solution))
+    assert "In plan 2:" in capsys.readouterr().out
+    assert mdp_lp.evaluate(model, solution.policy).mistakes == 0
+    assert "under plan 2 of 2" in mdp_lp.plots.policy(solution, plan=2).get_suptitle()
+    scenarios = mdp_lp.sweep(model, {"constraints.budget.max": [0.05, 5]}, jobs=1)
+    assert scenarios["cells_changed"].isna().tolist() == [False, True]

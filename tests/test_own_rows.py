@@ -92,7 +92,7 @@ def test_own_variables_and_costs_count_in_every_analysis(soft, tmp_path):
     assert mdp_lp.verify(solution).agrees
     low, high = mdp_lp.simulate(solution).interval
     assert low < optimum < high
-    free, best = mdp_lp.compare(solution)["objective"][:2]
+    best, free = mdp_lp.compare(solution)["objective"][:2]
     spent = mdp_lp.solve(baseline()).totals["maintenance_cost"]
     assert (free, best) == approx((85.200223517 + 10 + 2 * (spent - 0.5), optimum))
     points = mdp_lp.frontier(solution, "soft").points
@@ -194,3 +194,63 @@ def test_a_wrong_kind_of_argument_is_named(wrong, tmp_path):
     for function, *rest in calls:
         with pytest.raises(mdp_lp.InputError, match=f"not {type(wrong).__name__}"):
             function(wrong, *rest)
+
+
+def test_runs_draw_the_chance_within_a_period_for_own_rows_and_terms():
+    lp = mdp_lp.build_lp(baseline())
+    lp.pyomo.limit = pyo.Constraint(expr=lp.total("stockouts") <= 1.6)
+    lp.pyomo.objective.expr = (lp.pyomo.objective.expr + 20 * lp.total("units_short")) / 1000
+    own = mdp_lp.simulate(lp, 500)
+    same = mdp_lp.simulate(
+        limited({"inventory.shortage_cost": 26}, measure="stockouts", max=1.6), 500
+    )
+    assert own.runs.to_numpy() == approx(same.runs.to_numpy() / [1000, 1])
+    lp.pyomo.raw = pyo.Constraint(expr=lp.pyomo.occupancy[1, 0, 0, 0, 6, 0] <= 2)
+    assert (own.notices, mdp_lp.simulate(lp, 10).notices[0][:7]) == ([], "in raw,")
+
+
+def test_under_an_own_objective_no_feasible_plan_saves_anything():
+    lp = mdp_lp.build_lp(baseline())
+    lp.pyomo.z = pyo.Var()
+    lp.pyomo.defined = pyo.Constraint(
+        expr=lp.pyomo.objective.expr + 9 * lp.total("setups") - lp.pyomo.z == 0
+    )
+    lp.pyomo.objective.expr = lp.pyomo.z
+    plans = mdp_lp.compare(lp)
+    assert plans["objective"][0] == approx(Literal(baseline({"production.setup_cost": 12})).solve())
+    assert plans["feasible"].all() and (plans["extra_cost"] >= 0).all()
+
+
+def test_an_equality_s_range_and_frontier_move_its_one_bound():
+    lp = mdp_lp.build_lp(baseline())
+    lp.pyomo.spend = pyo.Constraint(expr=lp.total("maintenance_cost") == 6)
+    row = lp.solve().constraints.iloc[0]
+    low, high = (Literal(limited(measure="maintenance_cost", min=b)).solve() for b in (2, 12))
+    assert (row["shadow_price"], row["price_to"]) == approx(((high - low) / 10, 12))
+    points = mdp_lp.frontier(lp, "spend").points
+    assert np.interp([2, 12], points["bound"], points["objective"]) == approx([low, high])
+
+
+def test_a_fixed_variable_is_a_number(lp):
+    lp.pyomo.y = pyo.Var()
+    lp.pyomo.budget.set_value(lp.pyomo.y * lp.total("maintenance_cost") <= 2)
+    lp.pyomo.y.fix()
+    with pytest.raises(mdp_lp.InputError, match="y is fixed, and has no value"):
+        lp.solve()
+    lp.pyomo.y.fix(2)
+    assert lp.solve().objective == approx(OPTIMUM)
+
+
+def test_a_wrong_kind_of_later_argument_is_named(lp):
+    model = lp.model
+    for function, *arguments in (
+        (lp.total, "setups", 3),
+        (lp.solve, "glpk"),
+        (mdp_lp.simulate, model, 1e3),
+        (mdp_lp.verify, model, "results"),
+        (mdp_lp.evaluate, model, lp),
+        (mdp_lp.sweep, model, {"horizon": 2}),
+        (mdp_lp.load, None),
+    ):
+        with pytest.raises(mdp_lp.InputError, match="give"):
+            function(*arguments)

@@ -155,3 +155,22 @@ def test_verify_finds_a_banned_action_in_a_state_that_is_never_reached(tmp_path)
         "no action is banned"
         in mdp_lp.verify(model, results=tmp_path).checks.query("~agrees")["check"].tolist()
     )
+
+
+@pytest.mark.parametrize("method", LP_METHODS)
+@pytest.mark.parametrize(("base", "most"), [(1e9, 0.5), (16, 1e-10)])
+def test_a_row_that_is_worth_little_of_the_cost_still_has_its_price(method, base, most):
+    rows = [
+        ("s", name, "s", 1, base + extra, u)
+        for name, extra, u in (("a", 3, 0), ("b", 1, 1), ("c", 0, 2))
+    ]
+    limit = {"c": {"measure": "u", "max": most}}
+    model = mdp_lp.from_frame(frame(*rows, extra=["u"]), horizon=1, constraints=limit)
+    row = mdp_lp.solve(model, method).constraints.iloc[0]
+    assert row[["shadow_price", "price_from", "price_to"]].tolist() == approx([-2, 0, 1], abs=1e-6)
+
+
+def test_a_row_that_forces_an_action_bans_the_others():
+    lp = mdp_lp.build_lp(baseline())
+    lp.pyomo.idle = pyo.Constraint(expr=lp.total("visits", where={"maintenance": "none"}) >= 4)
+    assert set(lp.solve().policy["maintenance"]) == {"none"}

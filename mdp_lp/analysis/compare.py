@@ -13,7 +13,6 @@ from mdp_lp.arrays import Ints
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import InfeasibleError, InputError
 from mdp_lp.kinds import Kind, kind_of
-from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.mdp.base import Mdp
@@ -33,7 +32,8 @@ def compare(subject: Subject) -> pd.DataFrame:
     with the best production and inspection for that. "planned separately" plans maintenance as if
     the mean demand were made every period, and production as if the machine were always new. For
     your own kind, "one period at a time" takes what is cheapest now. None of them looks at the
-    constraints, so the extra cost is over the optimum without them.
+    constraints, so the extra cost is over the optimum without them. If you have changed the
+    LP's objective, they are charged by it, and the extra cost is over your own optimum.
     """
     model, edits = model_of(subject), edits_of(subject)
     problem = unbarred_problem(model)
@@ -61,6 +61,9 @@ def compare(subject: Subject) -> pd.DataFrame:
     if problem.constraints or edits:
         with suppress(InfeasibleError):
             rows.insert(1, (constrained, result_of(solution_of(subject)).cost, True))
+    if edits and edits.changes_objective:  # the others are planned for another objective
+        rows[0] = "planned for the model's own costs", *rows[0][1:]
+        rows[:2] = sorted(rows[:2], key=lambda row: row[0] != constrained)
     table = pd.DataFrame(rows, columns=["plan", "objective", "feasible"])
     table.insert(2, "extra_cost", table["objective"] - table["objective"][0])
     table["objective"] *= problem.sign
@@ -77,15 +80,19 @@ def _under(edits: Edits, plans: dict[str, Ints]) -> tuple[float, bool]:
     policies = [_ignoring_caps(b.mdp, plans[b.members[0].name]) for b in problem.blocks]
     x = edits.point(Result(problem, policies), np.zeros(len(arrays.cost)))
     if len(own := np.array(list(edits.variables), np.intp)):
-        rows = [row.number for row in edits.rows if row.number != ABSENT]
+        has_own = abs(edits.own_matrix[:, own]).sum(axis=1) > 0
+        rows = [row.number for row, has in zip(edits.rows, has_own, strict=True) if has]
         used = (arrays.matrix @ x)[rows]
         matrix = sparse.csc_array(arrays.matrix[rows][:, own])
         room = arrays.row_lower[rows] - used, arrays.row_upper[rows] - used
         whole = None if arrays.integer is None else arrays.integer[own]
-        x[own] = np.clip(0, arrays.lower[own], arrays.upper[own])
-        with suppress(InfeasibleError):
-            ends = arrays.lower[own], arrays.upper[own]
+        ends = arrays.lower[own], arrays.upper[own]
+        try:
             x[own] = Highs(Arrays(arrays.cost[own], matrix, *room, *ends, whole)).solve().x
+        except InfeasibleError:
+            return np.nan if edits.own_cost[own].any() else float(
+                edits.own_cost @ x + arrays.offset
+            ), False
     return float(edits.own_cost @ x + arrays.offset), edits.excess(x) <= EXCESS
 
 

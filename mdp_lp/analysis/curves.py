@@ -123,6 +123,8 @@ class EditedCurve(BoundCurve):
         lp = edits.solved_lp()
         if own:
             sides = {"max": [row.upper for row in own], "min": [row.lower for row in own]}
+            if equal := sides["min"] == sides["max"]:  # take the side that holds the optimum back
+                side = side or ("min" if lp.answer.row_duals[own[0].number] > 0 else "max")
             side = side or ("min" if None in sides["max"] else "max")
             if None in (levels := set(sides.get(side, [None]))):
                 raise InputError(f"the row {name} has no {side}")
@@ -130,7 +132,7 @@ class EditedCurve(BoundCurve):
                 raise InputError(f"{name} has several bounds: name one row, such as {own[0].name}")
             self.varied = Varied(side, levels.pop() or 0.0, "your own row")
             rows, constants = np.array([(row.number, row.constant) for row in own]).T
-            moved = Side(rows.astype(np.intp), self.varied.sense, constants)
+            moved = Side(rows.astype(np.intp), self.varied.sense, constants, alone=equal)
         else:
             bound, _ = _chosen(edits.problem.model, name, side, [row.name for row in edits.rows])
             self.varied, moved = _varied(bound), self._model_rows(edits, bound)

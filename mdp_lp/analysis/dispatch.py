@@ -96,7 +96,10 @@ class Dispatcher:
                 "dispatch is for a fleet. For one machine, add confidence = 1 to a limit"
             )
         if result.multipliers is None or result.duals is None or result.edited:
-            raise InputError("dispatch needs the shadow prices of a plain solve of the model")
+            raise InputError(
+                "dispatch needs the model's own shadow prices: it takes no rows of your own, "
+                "and no deterministic solve"
+            )
         self._result, self._multipliers, self._duals = result, result.multipliers, result.duals
         self.limits: dict[int, list[tuple[int, SideRow]]] = {t: [] for t in range(problem.stages)}
         determined = [vocabulary_of(block.model).determined for block in problem.blocks]

@@ -180,6 +180,9 @@ def _mistakes(
         t, state = pairs.t, pairs.state
         least = values[t][state] + gain[state]
         regret = pairs.action_values(mdp.values_after(values, t), prices.at(t)) - least
+        if mdp.averages and multipliers.any():
+            # Bounds on an average leave the way through the passing states to be chosen for them.
+            regret = regret * (occupancy > 0)
         if np.ptp(gain):  # a step towards a worse gain costs that much in every period after it
             drift = gain_drift(pairs, gain)
             regret = np.where(drift > 0, drift, regret)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import pandas as pd
 
 from mdp_lp.analysis.curves import EditedCurve, ModelCurve
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InputError, require
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES
 from mdp_lp.lp.prices.curve import Tangent
 from mdp_lp.lp.prices.sensitivity import EXACT_STATES
@@ -68,6 +69,7 @@ def frontier(
     side: "min" or "max", for a constraint that has both.
     tolerance: relative. By default small models are exact, and large ones within 1e-5.
     """
+    require(tolerance or 0, Real)
     if tolerance is not None and not 0 <= tolerance < 1:
         raise InputError(f"the tolerance is {tolerance}: give a relative error, such as 1e-5")
     control, edits = Control(progress=progress), edits_of(model)

@@ -15,7 +15,7 @@ from mdp_lp.arrays import Ints
 from mdp_lp.errors import InfeasibleError, InputError, LimitError, MdpLpError, Notice
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION
-from mdp_lp.methods import fastest_method, solve
+from mdp_lp.methods import solve_fastest
 from mdp_lp.model.base import Model
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.results.tables import reported_names
@@ -36,7 +36,7 @@ def run(model: Model, changes: Mapping[str, Any], time_limit: float | None = Non
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):
             changed = model.with_changes(changes)
-        solution = solve(changed, fastest_method(changed), time_limit=time_limit)
+        solution = solve_fastest(changed, time_limit=time_limit)
         result = result_of(solution)
         choices = {m.name: (b.mdp, p.actions) for b, p in result for m in b.members}
         return Outcome(_row(solution), choices)
@@ -85,7 +85,7 @@ def difference(before: Choices, after: Choices) -> dict[str, Any]:
         (old, old_actions), (new, new_actions) = before[name], after[name]
         labels = [mdp.state_columns(np.arange(mdp.state_count)) for mdp in (old, new)]
         if labels[0].keys() != labels[1].keys():
-            continue
+            return {"change": "the policies have different states, such as a plan drawn by lot"}
         old_index, new_index = (
             pd.MultiIndex.from_arrays(list(columns.values())) for columns in labels
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,10 @@ from scipy import stats
 
 from mdp_lp import limits
 from mdp_lp.analysis.dispatch import Dispatcher
+from mdp_lp.analysis.own_runs import sample_edited
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError, TooLargeError
-from mdp_lp.lp.own.as_side_rows import as_constraint
+from mdp_lp.errors import InputError, TooLargeError, require
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, period_count, sample
 from mdp_lp.results.solution import result_of
 from mdp_lp.subject import Subject, solution_of
@@ -70,6 +70,8 @@ def simulate(
     runs: by default 10,000, or 2,000 of the dispatch rule, and fewer for a large model.
     periods: the length of a run for average cost.
     """
+    for count in (2 if runs is None else runs, seed, periods):
+        require(count, Integral)
     if runs is not None and not 2 <= runs <= limits.RUNS:
         raise InputError(f"runs = {runs}: give from 2 to {limits.RUNS:,}")
     if seed < 0 or periods < 1:
@@ -91,10 +93,11 @@ def simulate(
             f"{runs:,} runs of {moves:,} machine-periods are too many: ask for fewer"
         )
     control.report("simulating")
+    notices: list[str] = []
     if dispatch:
         drawn = Dispatcher(result).sample(runs, seed, control)
     elif result.edited:
-        drawn = _with_own_rows(result, runs, seed, periods)
+        drawn, notices = sample_edited(result, runs, seed, periods)
     else:
         drawn = sample(result, runs, seed, problem.side_constraints, periods)
 
@@ -121,29 +124,8 @@ def simulate(
         pd.DataFrame(
             {"objective": objective} | {f"total.{name}": totals for name, totals in sums.items()}
         ),
-        [_ONLY_MEANS] * any(not block.model._has_arrays for block in problem.blocks),
+        notices + [_ONLY_MEANS] * any(not block.model._has_arrays for block in problem.blocks),
     )
-
-
-def _with_own_rows(result: Result, runs: int, seed: int, periods: int) -> Runs:
-    """A user's own variables are chosen before any run, so they add the same to each."""
-    edits = result.edits
-    assert edits is not None
-    chosen = edits.x.copy()
-    chosen[np.concatenate(edits.occupancy)] = 0
-    added = [
-        as_constraint(
-            edits, row.name, edits.own_matrix[[n]].toarray()[0], min=row.lower, max=row.upper
-        )
-        for n, row in enumerate(edits.rows)
-    ]
-    problem = result.problem.with_constraints([*added, as_constraint(edits, "", edits.own_cost)])
-    drawn = sample(Result(problem, result.policies), runs, seed, problem.side_constraints, periods)
-    *rows, cost = problem.side_constraints[len(result.problem.side_constraints) :]
-    for row, constant in zip(rows, edits.values(chosen), strict=True):
-        drawn.amounts[row] += constant
-    drawn.cost[:] += drawn.amounts.pop(cost)[0] + edits.own_cost @ chosen + edits.arrays.offset
-    return drawn
 
 
 def _constraints(drawn: Runs) -> pd.DataFrame:

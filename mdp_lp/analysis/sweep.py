@@ -83,6 +83,8 @@ def sweep(
 def crossed(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
     require(model, Model)
     require(vary, Mapping)
+    for values in vary.values():
+        require(values, Iterable)
     lists = {
         key: plain(list(itertools.islice(values, limits.SCENARIOS + 1)))
         for key, values in vary.items()

@@ -15,8 +15,8 @@ from mdp_lp.results import RESULT_FORMAT
 
 Runs = Annotated[int | None, typer.Option(metavar="N", help="How many runs to draw.")]
 _PICTURES = {
-    "policy": ("period", "machine"),
-    "values": ("period", "machine"),
+    "policy": ("period", "machine", "plan"),
+    "values": ("period", "machine", "plan"),
     "occupancy": ("machine",),
     "breakdown": (),
 }
@@ -117,6 +117,7 @@ def plot(
     machine: Annotated[
         str | None, typer.Option(metavar="NAME", help="A fleet's machine to draw.")
     ] = None,
+    plan: Annotated[int, typer.Option(metavar="N", help="Which of the plans drawn by lot.")] = 1,
 ) -> None:
     """Draw the policy, values, occupancies or cost breakdown."""
     with common.reporting():
@@ -131,7 +132,7 @@ def plot(
         common.check_plot_file(out)
         with progress_line() as progress:
             solution = solution_of(common.load(model, sets), progress)
-        options = {"period": period, "machine": machine}
+        options = {"period": period, "machine": machine, "plan": plan}
         common.draw(out, picture, solution, **{key: options[key] for key in _PICTURES[picture]})
 
 

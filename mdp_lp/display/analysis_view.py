@@ -13,6 +13,7 @@ from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, t
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.fitting.fit import Fit
 from mdp_lp.kinds.base import Rule
+from mdp_lp.mdp.lot import PLAN
 from mdp_lp.paper.reproduce import Reproduction
 from mdp_lp.verification.verify import Verification
 from mdp_lp.wording import counted, percent, spelt, words
@@ -171,7 +172,11 @@ def structure_parts(result: Structure) -> Parts:
     groups = list(result.rules.groupby(keys, sort=False)) if keys else [((), result.rules)]
     for labels, rules in groups[:6]:
         title = ", ".join(
-            f"period{'s' * (not x.isdigit())} {x}" if k == "periods" else x
+            f"period{'s' * (not x.isdigit())} {x}"
+            if k == "periods"
+            else f"plan {x}"
+            if k == PLAN
+            else x
             for k, x in zip(keys, labels, strict=True)
         )
         yield Paragraph(f"In {title or 'every period'}:")

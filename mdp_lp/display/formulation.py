@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from mdp_lp.display.document import Paragraph, Parts
 from mdp_lp.display.solution_view import model_parts
 from mdp_lp.kinds import kind_of
@@ -65,9 +63,9 @@ def formulation_parts(result: Result) -> Parts:
             "more rows of your own": len(edits.rows) - _MOST_LINES,
             "variables of your own": len(edits.variables),
             "bounds of your own on x": len(edits.bounded),
-            "terms of your own in the objective": int(np.count_nonzero(edits.own_cost)),
         }
         rows += [("", f"{what}: {count:,}") for what, count in counts.items() if count > 0]
+        rows += [("", "the objective is as you changed it")] * edits.changes_objective
     width = max(len(name) for name, _ in rows)
     yield Paragraph(
         "\n".join(f"{name:{width}}  {text}" for name, text in [*rows, ("", "x ≥ 0")]), "code"

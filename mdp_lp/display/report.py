@@ -111,7 +111,8 @@ def _first_steps(block: Block, policy: Policy) -> Parts:
 
 
 def _policy(solution: Solution) -> Parts:
-    yield _picture(plots.policy(solution))
+    for plan in range(result_of(solution).problem.blocks[0].mdp.plan_count):
+        yield _picture(plots.policy(solution, plan=plan + 1))
     yield from solution_view.whole_policy_parts(solution, "Action in each state")
     yield Heading("What following it leads to")
     yield _picture(plots.occupancy(solution))

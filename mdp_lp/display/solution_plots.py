@@ -34,7 +34,9 @@ _MOST_HATCHED = 300  # cells along an axis; more would be thinner than the hatch
 class _Subject:
     """One machine of a solution. Under a cap, each period is seen at its likeliest amount used."""
 
-    def __init__(self, solution: Solution, machine: str | None, period: int = 1) -> None:
+    def __init__(
+        self, solution: Solution, machine: str | None, period: int = 1, plan: int | None = None
+    ) -> None:
         result = result_of(solution)
         names = {m.name: (block, policy) for block, policy in result for m in block.members}
         name = next(iter(names)) if machine is None else machine
@@ -55,6 +57,10 @@ class _Subject:
         level = np.zeros(mdp.stages, np.intp)
         for pairs, _, x in evaluate_policy(mdp, self.policy) if mdp.level_count > 1 else ():
             level[pairs.t] = np.bincount(mdp.split(pairs.state)[1], x).argmax()
+        if plan is not None and plan not in range(1, mdp.plan_count + 1):
+            raise InputError(f"plan = {plan}: give one from 1 to {mdp.plan_count}")
+        if plan is not None and mdp.plan_chances is not None:
+            level[:] = plan - 1
         self.states = mdp.join(plain_states, level[:, None])
         amounts = mdp.amounts_used(level[self.t :])
         used = [f"{spelt(amount[0])} of {cap} used" for cap, amount in amounts.items()]
@@ -82,9 +88,11 @@ class _Subject:
         return ", ".join(self.kind.field_name(field, length) for field in fields)
 
 
-def policy(solution: Solution, period: int = 1, machine: str | None = None) -> Figure:
+def policy(
+    solution: Solution, period: int = 1, machine: str | None = None, plan: int = 1
+) -> Figure:
     """Map the action in each state: one period as a grid, or all if the state has one field."""
-    subject = _Subject(solution, machine, period)
+    subject = _Subject(solution, machine, period, plan)
     figure = _policy_grid(subject, subject.grid) if subject.grid else _policy_by_period(subject)
     if subject.unreached[subject.t if subject.grid else slice(None)].any():
         _unreached_key(figure, subject, Patch(**_HATCH | {"hatch": "////", "lw": 0.5}))
@@ -152,9 +160,11 @@ def _amounts(axes: Any, cells: Any, absent: Flags, scale: Any) -> Any:
     return image
 
 
-def values(solution: Solution, period: int = 1, machine: str | None = None) -> Figure:
+def values(
+    solution: Solution, period: int = 1, machine: str | None = None, plan: int = 1
+) -> Figure:
     """Draw the policy's expected cost to go from each state."""
-    subject = _Subject(solution, machine, period)
+    subject = _Subject(solution, machine, period, plan)
     value, grid = subject.sign * cost_to_go(subject.mdp, subject.policy)[0], subject.grid
     value = subject.seen(np.where(subject.policy.actions == NO_ACTION, np.nan, value))[subject.t]
     figure, axes = canvas(f"Values{subject.of}{subject.when}")

@@ -136,7 +136,11 @@ def breakdown_parts(solution: Solution) -> Parts:
 
 
 def constraint_parts(solution: Solution) -> Parts:
-    rows = solution.constraints
+    rows, edits = solution.constraints, result_of(solution).edits
+    if edits and edits.variables:
+        yield Heading("Your own variables")
+        chosen = {"name": list(edits.variables.values()), "value": edits.x[list(edits.variables)]}
+        yield from table(pd.DataFrame(chosen), most=24, rest="the Pyomo model has them all")
     if rows.empty:
         return
     yield Heading("Constraints")
@@ -177,6 +181,8 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
         )
 
     sentences = [] if np.isnan(row["shadow_price"]) else [_price_meaning(solution, row, len(rows))]
+    if not sentences and result_of(solution).multipliers is not None:
+        sentences.append("it is kept, and no rate could be found for loosening it.")
     if (chance := rows["chance_broken"].max()) > 1e-9:
         how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
         likeliest = "in its riskiest period " * (len(rows) > 1)

@@ -38,10 +38,12 @@ class _Evaluated:
         if np.ptp(self.gain) <= ROUNDING * np.abs(self.gain).min():
             self.gain = np.full(len(actions), self.gain[0])
         # A poor action is paid for in every period, so it is judged against the cost of one period.
-        each = np.abs(self.gain + mdp.rate * self.values)
-        self.per_period = np.where(
-            each > 0, each, np.abs(self.costs[self.costs != 0]).min(initial=np.finfo(float).max)
-        )
+        self.per_period = np.abs(self.gain + mdp.rate * self.values)
+
+    def matters(self, costs: Floats) -> Floats:
+        """Return the loss a period that matters. Where nothing is paid, any of these costs does."""
+        least = np.abs(costs[costs != 0]).min(initial=np.inf)
+        return GAP * np.where(self.per_period > 0, self.per_period, least)
 
 
 def policy_iteration(
@@ -61,9 +63,9 @@ def policy_iteration(
             if not (step.in_doubt or (returned and listed)):
                 return actions if strict else step.proposed, now.values, now.gain
             every = mdp.all_pairs(0)
-            actions = precise_actions(every, every.priced(weights), actions, control, strict)
+            actions, least = precise_actions(every, every.priced(weights), actions, control)
             now = _Evaluated(mdp, weights, actions)
-            return actions, now.values, now.gain
+            return actions if strict else least, now.values, now.gain
         tried.add(actions.tobytes())
         actions = np.where(step.change, step.proposed, actions)
     raise SolverError(f"policy iteration did not settle in {_MOST_ITERATIONS:,} steps")
@@ -76,7 +78,7 @@ def _by_backup(mdp: Mdp, weights: Weights, now: _Evaluated) -> _Step:
     best, proposed = mdp.backup(0, values, weights)
     current = now.costs + mdp.discount * now.pairs.expect(values)
     tie = IMPROVEMENT * (np.abs(best) + np.abs(now.costs) + now.per_period)
-    return _Step(proposed, current - best > tie, bool((tie > GAP / 2 * now.per_period).any()))
+    return _Step(proposed, current - best > tie, bool((tie > now.matters(now.costs) / 2).any()))
 
 
 def _by_listing(every: StateActions, weights: Weights, now: _Evaluated) -> _Step:
@@ -94,7 +96,7 @@ def _by_listing(every: StateActions, weights: Weights, now: _Evaluated) -> _Step
     noise += noise[present][state]
     if (better := every.groups.minimum(regret + noise) < 0).any():
         return _Step(every.greedy(regret + noise)[1], better)
-    unsure = ~present & (regret < noise) & (noise > GAP / 100 * now.per_period[state])
+    unsure = ~present & (regret < noise) & (noise > now.matters(costs)[state] / 100)
     return _Step(every.greedy(regret, now.per_period)[1], better, bool(unsure.any()))
 
 

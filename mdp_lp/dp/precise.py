@@ -24,9 +24,9 @@ _MOST_STATES = 500
 
 
 def precise_actions(
-    pairs: StateActions, costs: Floats, actions: Ints, control: Control, strict: bool
-) -> Ints:
-    """Return each state's best action among `pairs`, starting from `actions`."""
+    pairs: StateActions, costs: Floats, actions: Ints, control: Control
+) -> tuple[Ints, Ints]:
+    """Return each state's best action among `pairs`, and the least action that ties with it."""
     mdp, groups, matrix = pairs.mdp, pairs.groups, pairs.matrix()
     if mdp.state_count > _MOST_STATES:
         raise SolverError(
@@ -51,6 +51,6 @@ def precise_actions(
             least = groups.minimum(regret)
             if not (better := least < -_NOISE * np.abs(values).max()).any():
                 each_period = np.abs(rate * values).astype(float)
-                return pairs.greedy(regret.astype(float), each_period * (not strict))[1]
+                return pairs.action[chosen], pairs.greedy(regret.astype(float), each_period)[1]
             best = np.flatnonzero((regret == least[pairs.state]) & better[pairs.state])
             chosen[pairs.state[best]] = best

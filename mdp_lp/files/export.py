@@ -17,6 +17,8 @@ from mdp_lp.program import LinearProgram, build_dual_lp, build_lp, rebuilt_lp
 from mdp_lp.results.solution import Solution
 from mdp_lp.subject import Subject, edits_of, model_of
 
+_HUGE_BOUND = 1e9
+
 
 def export(model: Subject, path: str | PathLike[str], *, dual: bool = False) -> None:
     """Write the occupancy LP, or its dual, to a file that ends in .lp or .mps.
@@ -56,6 +58,12 @@ def _write(pyomo: Any, path: Path, *, dual: bool = False) -> None:
         notice = (
             f"MPS has no portable way to maximise, so {path.name} minimises the negated objective: "
             "negate the optimum and the duals that a solver reports, or write a .lp file"
+        )
+        warnings.warn(notice, Notice, stacklevel=3)
+    if dual and max(map(abs, form.objective.values()), default=0) >= _HUGE_BOUND:
+        notice = (
+            "a bound of 1e9 or more becomes a cost in the dual, and can hide the optimum from "
+            "GLPK: give None where there is no bound"
         )
         warnings.warn(notice, Notice, stacklevel=3)
     if is_faint(form):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mdp_lp import limits
-from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, suggest
+from mdp_lp.errors import Fault, InputError, Notice, TooLargeError, require, suggest
 from mdp_lp.files.fleet_table import read_machines
 from mdp_lp.files.shipped import example_path
 from mdp_lp.kinds import KINDS, Kind
@@ -33,6 +33,8 @@ _HINTS = {
 
 def load(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Model:
     """Read a model file. `changes` replaces dotted keys, as `--set` does."""
+    require(path, str, PathLike)
+    require(changes or {}, Mapping)
     return _Loader().load(Path(path), changes or {})
 
 

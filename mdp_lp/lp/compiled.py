@@ -36,8 +36,7 @@ class Compiled:
         if len(objectives) != 1:
             raise InputError(f"the LP has {len(objectives)} active objectives, and needs one")
         self.sense = 1 if objectives[0].sense == pyo.minimize else -1
-        # The compiler would fold a fixed variable into the constants, and lose its column.
-        with _unfixed(model.component_data_objects(pyo.Var)):
+        with occupancies_unfixed(model.component_data_objects(pyo.Var)):
             form = _standard_form(model)
 
         self.variables = form.columns
@@ -76,7 +75,7 @@ class Compiled:
     @staticmethod
     def constant(row: Any) -> float:
         """Return the number that stands among a row's terms."""
-        with _unfixed(identify_variables(row.body)):
+        with occupancies_unfixed(identify_variables(row.body)):
             return float(generate_standard_repn(row.body, quadratic=False).constant)
 
     def columns(self, variables: Iterable[Any]) -> Ints:
@@ -162,8 +161,16 @@ class PrimalLp:
 
 
 @contextmanager
-def _unfixed(variables: Iterable[Any]) -> Iterator[None]:
-    fixed = [variable for variable in variables if variable.fixed]
+def occupancies_unfixed(variables: Iterable[Any]) -> Iterator[None]:
+    """Pyomo folds a fixed variable into the constants, but an occupancy must keep its column."""
+    fixed = []
+    for variable in (variable for variable in variables if variable.fixed):
+        if variable.value is None:
+            raise InputError(f"{variable.name} is fixed, and has no value: give fix a number")
+        if variable.parent_component().local_name in ("occupancy", "transient"):
+            if variable.value < 0:
+                raise InputError(f"{variable.name} is fixed below 0, and is a probability")
+            fixed.append(variable)
     for variable in fixed:
         variable.unfix()
     try:

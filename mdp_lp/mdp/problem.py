@@ -164,7 +164,7 @@ class Problem:
         return problem
 
     def with_constraints(self, added: Sequence[Scoped]) -> Problem:
-        """Return it with more constraints, which every block counts towards as it is."""
+        """Return it with more constraints, over the blocks as they are."""
         problem = copy.copy(self)
         problem._state(added)
         new = problem.side_constraints[len(self.side_constraints) :]
@@ -172,9 +172,25 @@ class Problem:
             problem._block(
                 block.members,
                 block.mdp,
-                [each for each in self.side_constraints if each in block.side_constraints] + new,
+                [each for each in self.side_constraints if each in block.side_constraints]
+                + [
+                    each
+                    for each in new
+                    if not self.is_fleet or counts_towards(each.stated, block.model)
+                ],
             )
             for block in self.blocks
+        ]
+        return problem
+
+    def without_row(self, row: int) -> Problem:
+        """Return it with a row that counts nothing, so that the others keep their numbers."""
+        problem = self.with_limits(
+            np.where(np.arange(len(self.rows)) == row, 1, self.limits), [self.rows[row]]
+        )
+        problem.blocks = [
+            replace(block, weights=block.weights * (block.rows != row)[:, None, None])
+            for block in problem.blocks
         ]
         return problem
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from pydantic import ValidationError
 from pydantic_core import PydanticUndefined
 
-from mdp_lp.errors import Fault, InputError, Notice
+from mdp_lp.errors import Fault, InputError, Notice, require
 from mdp_lp.model.changes import changed
 from mdp_lp.model.constraint import Constraint, Vocabulary, constraint_faults
 from mdp_lp.model.fields import Discount, Horizon
@@ -86,6 +86,9 @@ class Model(Section):
 
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         """Return a copy with dotted keys replaced, as `--set` does. None removes a key."""
+        require(changes, Mapping)
+        for key in changes:
+            require(key, str)
         return type(self)(**changed(self._keys(), changes, self._parameters()))
 
     @classmethod

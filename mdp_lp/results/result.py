@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +18,15 @@ from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.model.constraint import RATIOS
-from mdp_lp.tolerances import CANCELLATION, EXCESS, GAP, ROUNDING
+from mdp_lp.tolerances import (
+    CANCELLATION,
+    EXACT_FRONTIER,
+    EXCESS,
+    FAINT,
+    GAP,
+    NO_DIFFERENCE,
+    ROUNDING,
+)
 
 if TYPE_CHECKING:
     from mdp_lp.lp.own.edits import Edits
@@ -72,10 +81,21 @@ class Result:
     def draws_a_plan(self) -> bool:
         return any(block.mdp.plan_chances is not None for block in self.problem.blocks)
 
-    @property
+    @cached_property
     def extra_actions(self) -> int:
-        """The freedom that its policies have to meet bounds exactly: lots count as well."""
-        return sum(policy.extra_actions + block.mdp.plan_count - 1 for block, policy in self)
+        """The freedom that its policies have to meet bounds exactly. A lot's plans count too.
+
+        An action that is all but never taken gives none.
+        """
+        count = 0
+        for block, policy in self:
+            chances = block.mdp.plan_chances
+            count += 0 if chances is None else int((chances > NO_DIFFERENCE).sum()) - 1
+            stages = evaluation.evaluate_policy(block.mdp, policy, visited_only=True)
+            for pairs, _, x in itertools.islice(stages, max(policy.mixed, default=-1) + 1):
+                taken = pairs.state[x > NO_DIFFERENCE * x.sum()]
+                count += len(taken) - len(np.unique(taken))
+        return int(count)
 
     def __iter__(self) -> zip[tuple[Block, Policy]]:
         return zip(self.problem.blocks, self.policies, strict=True)
@@ -134,6 +154,21 @@ class Result:
     def strictly_feasible(self) -> bool:
         """Whether only rounding is over. Any more could be the rare event that a row forbids."""
         return bool((self.excess <= ROUNDING).all())
+
+    @property
+    def has_faint_row(self) -> bool:
+        """Tell whether a row that is met is worth so little that the gap leaves its price open."""
+        if not self.problem.rows or self.multipliers is None or self.bound is None:
+            return False
+        met = self.problem.limits - self.usage <= NO_DIFFERENCE * self.row_sizes
+        worth, gap = (
+            (self.multipliers * self.row_sizes)[
+                (met | (self.multipliers > 0)) & (self.row_sizes > 0)
+            ],
+            self.cost - self.bound,
+        )
+        unpriced = gap > EXACT_FRONTIER * abs(self.cost)
+        return bool(np.where(worth > 0, worth < FAINT * abs(self.cost), unpriced).any())
 
     def gap_to(self, bound: float) -> float:
         """Return the relative distance of the cost above `bound`, and zero for mere rounding."""

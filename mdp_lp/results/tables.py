@@ -188,6 +188,15 @@ def _own_records(result: Result) -> Iterator[dict[str, Any]]:
     for row, value in zip(edits.rows, edits.values(edits.x).tolist(), strict=True):
         sides = [_Side(next(numbers), sense, bound, value) for sense, bound in row.bounds()]
         record = _record(row.name, value, row.lower, row.upper) | _price_range(result, sides)
+        if (
+            row.lower == row.upper
+            and sides
+            and result.sensitivity
+            and not result.sensitivity.prices[[s.number for s in sides]].any()
+        ):
+            # An equality with no price can move as far as each side alone allows.
+            up_to, down_to = (_price_range(result, [side]) for side in sides)
+            record |= {"price_from": down_to.get("price_from"), "price_to": up_to.get("price_to")}
         prices = result.prices if result.sensitivity else duals
         for key, figures in (("shadow_price", prices), ("dual", duals)):
             if figures is not None:

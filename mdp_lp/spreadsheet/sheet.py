@@ -18,7 +18,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mdp_lp.arrays import Flags, Floats, Ints
-from mdp_lp.errors import Fault, InputError
+from mdp_lp.errors import Fault, InputError, require
 from mdp_lp.spreadsheet.dates import day_comes_first, parse_date
 from mdp_lp.spreadsheet.grid import Grid, read_grid
 from mdp_lp.spreadsheet.headings import heading_key, heading_name
@@ -34,6 +34,7 @@ _YES, _NO = {"1", "true", "yes", "y", "x"}, {"0", "false", "no", "n"}
 
 
 def read_sheet(source: Source, expected: Collection[str], encoding: str | None = None) -> Sheet:
+    require(source, pd.DataFrame, str, PathLike)
     if not isinstance(source, pd.DataFrame):
         return Sheet(read_grid(Path(source), expected, encoding), str(source))
     frame = (

@@ -197,7 +197,9 @@ class Audit:
         stated = summary.get("bound")
         bound = -np.inf if stated is None else sign * stated
         gap = max(claimed - bound, 0) / max(abs(claimed), abs(bound), 1e-300)
-        cancels = summary.get("gap") == 0 and claimed - bound <= GAP * size
+        cancels = summary.get("gap") == 0 and (
+            claimed - bound <= GAP * size or not (size or self._has_prices)
+        )
         yield compare("reported bound", summary.get("gap"), 0 if cancels else gap, 1.0, "the gap")
         yield holds(
             "reported bound", -np.inf < bound <= claimed, "it is missing, or past the objective"
@@ -218,9 +220,11 @@ class Audit:
             gap = abs(cost - bound) / max(abs(cost), abs(bound), 1e-4 * gross, 1e-300)
             yield Check("gap to the bound that the prices prove", gap, GAP)
         proved = min(bound, claimed)
-        if not optimal and stated is not None:  # it may then claim less than can be proved
+        if stated is not None:  # it may claim less than can be proved, as its gap then shows
             proved = min(proved, sign * stated)
         yield compare("reported bound", stated, sign * proved, size)
+        if optimal:
+            yield Check("reported bound", 0.0 if cancels else gap, GAP, "the gap")
         if self._cold_lp is not None:
             name = "optimum of the LP, from a cold start"
             yield compare(name, claimed, sign * self._cold_lp, size)._replace(tolerance=2 * GAP)

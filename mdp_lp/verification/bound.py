@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Floats, Groups, Ints
+from mdp_lp.arrays import Floats, Groups, Ints, summed_by
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.dp.policy_iteration import gain_keeping
@@ -23,7 +23,7 @@ from mdp_lp.textbook.induction import backward_induction
 from mdp_lp.tolerances import SAME_GAIN
 from mdp_lp.verification.arrays import check_arrays, quantity_of
 from mdp_lp.verification.checks import Check, compare, sizes
-from mdp_lp.verification.restated import Listed, Restated
+from mdp_lp.verification.restated import Listed, Restated, Worked
 from mdp_lp.verification.sampling import Sample, sampled_pairs
 
 # The weight of the cost and of each counted amount, by period and in that period's money.
@@ -132,7 +132,7 @@ class Bounding:
         action_values = sum(terms) + mdp.discount * worked.expect(later)
         size = sum(map(np.abs, terms)) + machine.residual_share * worked.expect(np.abs(later))
         if np.ptp(gain):
-            drift = worked.expect(gain) - gain[state]
+            drift, rounding = _drift(worked, state, gain)
             gain_size = worked.expect(np.abs(gain)) + 1e-6 * np.abs(gain).max()
             better = np.minimum(drift, 0)
             yield compare(
@@ -142,7 +142,8 @@ class Bounding:
                 gain_size,
                 lambda n: machine.place(t, *pairs[n]),
             )
-            action_values = np.where(drift > SAME_GAIN * gain_size, np.inf, action_values)
+            drift -= np.repeat(np.maximum(groups.minimum(drift), 0), groups.sizes)
+            action_values = np.where(drift > rounding, np.inf, action_values)
         least, best = groups.least(np.nan_to_num(action_values, nan=np.inf, posinf=np.inf))
         claimed = values[t, groups.labels] + gain[groups.labels]
         yield compare(
@@ -152,6 +153,16 @@ class Bounding:
             sizes(size[best] + np.abs(gain[groups.labels])),
             lambda n: machine.place(t, groups.labels[n]),
         )
+
+
+def _drift(worked: Worked, state: Ints, gain: Floats) -> tuple[Floats, Floats]:
+    """Return each pair's change of gain, over the moves that change it, and its rounding."""
+    moves = worked.matrix.tocoo()
+    before, after = gain[state[moves.row]], gain[moves.col]
+    rounding = SAME_GAIN * np.maximum(np.abs(before), np.abs(after))
+    chance = moves.data * (np.abs(after - before) > rounding)
+    drift = summed_by(moves.row, chance * (after - before), len(state))
+    return drift, summed_by(moves.row, chance * rounding, len(state))
 
 
 class _Priced:

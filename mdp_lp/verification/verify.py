@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InputError, SolverError
+from mdp_lp.errors import InputError, SolverError, require
 from mdp_lp.files.saved import read_results
 from mdp_lp.lp.matrices import lp_work
 from mdp_lp.methods import problem_of, solve, solve_problem
@@ -76,6 +76,7 @@ def verify(
     elif edits_of(subject):
         raise InputError("saved results do not hold your own rows: verify the LP's solution itself")
     else:
+        require(results, str, PathLike)
         claim = read_results(Path(results), model_of(subject), control)
     control.report("checking")
     cold = _cold_lp_optimum(claim.solution.model, control) if solved_here else None

@@ -18,6 +18,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.repn import generate_standard_repn
 
 from mdp_lp.errors import InputError
+from mdp_lp.lp.compiled import occupancies_unfixed
 
 Terms = dict[int, float]  # coefficients, by their column's number
 
@@ -59,18 +60,10 @@ def linear_form(model: Any) -> LinearForm:
     variables = list(model.component_data_objects(pyo.Var, active=True))
     for variable in variables:
         reader.number(variable)
-    # Pyomo would fold a fixed variable into the constants, and lose its column.
-    fixed = [variable for variable in variables if variable.fixed]
-    try:
-        for variable in fixed:
-            variable.unfix()
-        with PauseGC():
-            objective, constant = reader.terms(objectives[0].expr, objectives[0])
-            constraints = model.component_data_objects(pyo.Constraint, active=True)
-            rows = [row for constraint in constraints for row in reader.rows(constraint)]
-    finally:
-        for variable in fixed:
-            variable.fix()
+    with occupancies_unfixed(variables), PauseGC():
+        objective, constant = reader.terms(objectives[0].expr, objectives[0])
+        constraints = model.component_data_objects(pyo.Constraint, active=True)
+        rows = [row for constraint in constraints for row in reader.rows(constraint)]
     maximise = objectives[0].sense == pyo.maximize
     return LinearForm(maximise, objective, constant, reader.columns, rows)
 

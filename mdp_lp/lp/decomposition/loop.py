@@ -80,7 +80,9 @@ class Decomposition:
             return result.amended(status=status_after(stop))
         self._control.report("drawing up the policy")
         result = self._result(mix, proof)
-        if not result.feasible or result.distance_to(max(proof.bound, result.cost)) > GAP:
+        # A policy can be below the bound only by breaking a row.
+        below = proof.bound - ROUNDING * proof.charged - result.cost
+        if not result.feasible or (below > 0 and result.distance_to(proof.bound) > GAP):
             raise SolverError(
                 "The decomposition's policy breaks a constraint: the model's figures span more "
                 "than HiGHS can resolve. Rescale the largest or smallest of them."
@@ -104,6 +106,17 @@ class Decomposition:
         if gap is None:
             gap = POLISHED_GAP if self.problem.period_states <= POLISHED_STATES else PRICE_GAP
         mix, proof = self._converge(master, tried, 1.0, gap, keep=True)
+        # A price is as exact as the gap is small beside its row's own worth, not beside the cost.
+        worth = (mix.multipliers * np.abs(limits))[(mix.multipliers > 0) & (limits != 0)]
+        finer = (
+            GAP * worth.min(initial=np.inf) / (abs(mix.objective) or np.inf) if len(worth) else gap
+        )
+        if gap <= PRICE_GAP and 0 < finer < gap / 10:
+            if finer < TIE:
+                self._drop_ties()
+            gap = finer * (finer > LAST_DIGITS)  # at 0 it goes on until no column helps
+            mix, proof = self._converge(master, [proof], 1.0, gap, keep=True)
+            proof = proof if gap else self._price(mix.multipliers, 1.0, limits)
         if mix.objective - proof.bound > GAP / 10 * abs(mix.objective) and not limits.all():
             # A limit of zero is worth nothing at any price, so a steeper one can end a costly tie.
             steeper = self._price(proof.multipliers * (1 + (limits == 0)), 1.0, limits)
@@ -212,7 +225,7 @@ class Decomposition:
                     self._best = mix, best
                 gap = (mix.objective - best.bound) / (max(abs(mix.objective), abs(best.bound)) or 1)
                 self._control.report(f"round {self.rounds}: gap {gap:.1e}")
-                if gap <= target or stalled:
+                if (target and gap <= target) or stalled:
                     near = max(target, 0 if master.is_small else GAP / 10)
                     if abs(gap) <= near and mix.excess <= ROUNDING:
                         return mix, best

@@ -88,7 +88,9 @@ class Master:
         # A weight that is only the rounding of a bound should not make the policy randomise.
         if ((weights > 0) & (weights <= LEAST_WEIGHT)).any():
             tidy = self._worked_out(weights * (weights > LEAST_WEIGHT))
-            if tidy[2] <= max(excess, ROUNDING) and tidy[1] <= figure + ROUNDING * abs(figure):
+            if tidy[2] <= max(excess, ROUNDING) and (
+                tidy[1] <= figure + ROUNDING * abs(figure) or tidy[2] < excess
+            ):
                 weights, figure, excess = tidy
         used = [(self.tableau.columns[n], float(weights[n])) for n in np.flatnonzero(weights)]
         objective = objective if self.tableau.goal is Goal.EXCESS else figure

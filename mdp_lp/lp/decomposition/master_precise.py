@@ -25,6 +25,7 @@ class PreciseMaster:
     def _start(self) -> None:
         tableau, rows, blocks = self._tableau, self._rows, self._tableau.block_count
         self._limits, self._count, self._has_mix = tableau.limits, blocks, False
+        self._allowance = np.zeros((rows, 0))
         shift = tableau.direction[:, None]
         side = np.hstack([np.eye(rows), -np.eye(rows), -shift, shift])
         first = self._matrix(range(blocks))
@@ -46,7 +47,9 @@ class PreciseMaster:
             matrix[column.block, place] = 1
             usage[rows, place], gross[rows, place] = column.usage, column.gross_usage
         # A limit that is not zero has been loosened for all the rounding but that of signs.
-        usage -= ROW_ROUNDING * (gross - np.abs(usage) * (self._limits != 0)[:, None])
+        allowance = ROW_ROUNDING * (gross - np.abs(usage) * (self._limits != 0)[:, None])
+        self._allowance = np.hstack([self._allowance, allowance])
+        usage -= allowance
         return matrix
 
     def solve(self) -> MasterAnswer:
@@ -69,7 +72,10 @@ class PreciseMaster:
             else:
                 cost[2 * rows : self._first_weight] = 1, -1
             duals = self._simplex.minimise(cost, is_excess)
-        x, at_limits = self._simplex.x(), self._simplex.x(np.append(np.ones(blocks), self._limits))
+        # The same basis is tried first at the limits as they are stated.
+        x = self._simplex.x()
+        stated = self._limits - self._allowance @ x[self._first_weight :]
+        at_limits = self._simplex.x(np.append(np.ones(blocks), stated))
         weights = [at_limits[self._first_weight :], x[self._first_weight :]]
         return MasterAnswer(
             weights, float(cost @ x), np.maximum(-duals[blocks:], 0), duals[:blocks]

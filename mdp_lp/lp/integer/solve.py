@@ -41,7 +41,9 @@ def solve_one_action(problem: Problem, relaxed: Result, control: Control) -> Res
                 ) from None
             why, searched = _TOO_LARGE, False
     assert known is not None
-    search = IntegerSearch(searched, relaxed.cost if relaxed.status == "optimal" else None)
+    search = IntegerSearch(
+        searched, min(relaxed.cost, bound) if relaxed.status == "optimal" else None
+    )
     result = replace(known, bound=bound, status=status_after(stopped), search=search)
     return result if stopped or known.gap_to(bound) <= GAP else result.unproved(why)
 

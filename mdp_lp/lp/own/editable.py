@@ -17,6 +17,7 @@ from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.lp.matrices import matrices_of
 from mdp_lp.lp.own.edits import Edits, OwnRow
 from mdp_lp.mdp.problem import Problem
+from mdp_lp.model.constraint import Constraint
 
 _COMPILED = "compiled", "occupancy"
 
@@ -29,6 +30,7 @@ class EditableLp(PrimalLp):
         super().__init__(problem, machines=matrices_of(unbanned))
         self._built = [(row, row.expr) for row in self._active_rows()]
         self.own_rows: list[Any] = []
+        self.totals: list[Constraint] = []  # those that the user has asked for
 
     def __getstate__(self) -> dict[str, Any]:
         """What is compiled goes by the identity of Pyomo's objects, which a copy changes."""
@@ -56,7 +58,14 @@ class EditableLp(PrimalLp):
         variables = {int(n): compiled.variables[n].name for n in np.flatnonzero(is_own)}
         side_rows = compiled.rows(self.side_rows)
         return Edits(
-            self.problem, self.machines, self.arrays, self.occupancy, side_rows, rows, variables
+            self.problem,
+            self.machines,
+            self.arrays,
+            self.occupancy,
+            side_rows,
+            rows,
+            variables,
+            tuple(self.totals),
         )
 
     def _refuse_edits_of(self, columns: Any, rows: list[OwnRow]) -> None:

@@ -7,6 +7,7 @@ variables can add within their bounds.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -29,8 +30,9 @@ from mdp_lp.mdp.banned import BannedMdp, unless_forced
 from mdp_lp.mdp.base import Quantity, StateActions, Tabulated
 from mdp_lp.mdp.problem import Prices, Problem
 from mdp_lp.mdp.wrapped import ListedMdp
+from mdp_lp.model.constraint import Constraint
 from mdp_lp.results.result import Result
-from mdp_lp.tolerances import CANCELLATION, GAP, LAST_DIGITS, NO_DIFFERENCE
+from mdp_lp.tolerances import CANCELLATION, GAP, LAST_DIGITS, NO_DIFFERENCE, ROUNDING
 
 
 class OwnRow(NamedTuple):
@@ -58,6 +60,7 @@ class Edits:
     side_rows: Ints  # where the model's own rows lie
     rows: Sequence[OwnRow]
     variables: Mapping[int, str]  # the user's own, by column
+    totals: Sequence[Constraint] = ()  # the measures that the rows may have been made from
     x: Floats = field(default_factory=lambda: np.zeros(0))
     duals: Floats | None = None
 
@@ -143,28 +146,51 @@ class Edits:
     # The pairs, and the policy's place among the columns.
 
     @cached_property
+    def bans(self) -> dict[int, tuple[Flags, bool]]:
+        """The columns that an own bound rules out, as it is the least that its row can be.
+
+        With them comes whether that least is simply none of them.
+        """
+        arrays, bans, sides = self.arrays, {}, itertools.count(len(self.problem.rows))
+        own = np.array(list(self.variables), np.intp)
+        for place, row in enumerate(self.rows):
+            coefficients = self.own_matrix[[place]].toarray()[0]
+            for sense, bound in row.bounds():
+                weights, number = sense * coefficients, next(sides)
+                used = own[weights[own] != 0]
+                ends = np.where(weights[used] > 0, arrays.lower[used], arrays.upper[used])
+                least, above = (
+                    [*(weights[used] * ends), sense * row.constant],
+                    np.zeros(len(weights), bool),
+                )
+                for matrices, columns in zip(self.machines, self.occupancy, strict=True):
+                    # Each period's occupancies have a known sum.
+                    lowest = np.minimum.reduceat(weights[columns], matrices.starts[:-1])
+                    mdp = matrices.mdp
+                    least += list(lowest / (mdp.rate if mdp.stationary and mdp.rate else 1))
+                    above[columns] = weights[columns] > lowest[matrices.t]
+                if np.isfinite(least).all() and sense * bound - sum(least) <= ROUNDING / 100 * sum(
+                    map(abs, least)
+                ):
+                    bans[number] = above, not any(least[len(used) + 1 :])
+        return bans
+
+    @cached_property
     def allowed(self) -> list[Flags]:
         """Each machine's pairs, less those that a ban, an own row or a bound leaves no room for."""
-        arrays, matrix = self.arrays, self.own_matrix
-        banned = arrays.upper <= 0
-        for number, row in enumerate(self.rows):
-            entries = slice(matrix.indptr[number], matrix.indptr[number + 1])
-            columns, weights = matrix.indices[entries], matrix.data[entries]
-            for sense, bound in row.bounds():
-                # The least that the row can be is already its bound.
-                least = np.where(sense * weights > 0, arrays.lower[columns], arrays.upper[columns])
-                if sense * (weights @ least + row.constant) >= sense * bound:
-                    banned[columns[least == 0]] = True
+        by_zero = [flags for flags, is_zero in self.bans.values() if is_zero]
+        plain = np.any([self.arrays.upper <= 0, *by_zero], axis=0)
+        implied = np.any([plain, *(flags for flags, _ in self.bans.values())], axis=0)
         allowed = []
         for block, matrices, columns in zip(
             self.problem.blocks, self.machines, self.occupancy, strict=True
         ):
-            flags = []
-            for pairs, here in zip(
-                matrices.stages, matrices.by_stage(banned[columns]), strict=True
-            ):
+            flags, tiers = [], (matrices.by_stage(tier[columns]) for tier in (plain, implied))
+            for pairs, first, second in zip(matrices.stages, *tiers, strict=True):
                 by_model = block.mdp.counted(pairs) if isinstance(block.mdp, BannedMdp) else False
-                flags.append(unless_forced(pairs, (here > 0) | by_model))
+                # In a state that cannot keep them all, a bound of zero comes first.
+                kept = unless_forced(pairs, first | by_model)
+                flags.append(kept & unless_forced(pairs, second | ~kept))
             allowed.append(np.concatenate(flags))
         return allowed
 

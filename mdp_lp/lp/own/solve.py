@@ -113,8 +113,10 @@ def _policy(
             if not ok[matrices.chosen_by(policy.actions)].all():
                 return False
         x = edits.point(result, answer.x)
-        followed = result.amended(known_cost=edits.cost(x))
-        return edits.excess(x) <= tolerance and lp.is_earned(followed, answer, tolerance)
+        # A large constant in the objective would let any policy pass.
+        followed = result.amended(known_cost=float(edits.arrays.cost @ x))
+        claimed = replace(answer, objective=float(edits.arrays.cost @ answer.x))
+        return edits.excess(x) <= tolerance and lp.is_earned(followed, claimed, tolerance)
 
     options = candidates(edits.machines, occupancies, passages, greedy)
     try:

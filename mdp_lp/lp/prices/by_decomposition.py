@@ -28,6 +28,10 @@ class MixCurve(Curve):
         blocks = list(zip(problem.blocks, free, strict=True))
         self.floor = sum(block.count * column.value for block, column in blocks)
         used = sum(column.gross_usage[block.rows == row].sum() for block, column in blocks)
+        # The free policy may use none of the row, so the policy that uses least is sized too.
+        alone = 1.0 * (np.arange(len(problem.rows)) == row)
+        least = zip(problem.blocks, price(self._problem, alone, 0.0, UNLIMITED, None), strict=True)
+        used += sum(column.gross_usage[block.rows == row].sum() for block, column in least)
         self.span = max(used, abs(problem.limits[row])) or 1.0
         self._gap = POLISHED_GAP if problem.period_states <= POLISHED_STATES else PRICE_GAP
 

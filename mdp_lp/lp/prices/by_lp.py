@@ -26,6 +26,7 @@ class Side(NamedTuple):
     sense: int
     constant: Floats | float = 0.0
     per: Floats | float = 1.0
+    alone: bool = False  # whether the rows' other bound is dropped, as an equality's is
 
 
 class Checker(Protocol):
@@ -64,6 +65,8 @@ class SolvedLp:
         (upper if side.sense > 0 else lower)[side.rows] = (
             side.sense * limit * side.per - side.constant
         )
+        if side.alone:
+            (lower if side.sense > 0 else upper)[side.rows] = -side.sense * np.inf
         return replace(self.arrays, row_lower=lower, row_upper=upper)
 
     def solve(self, side: Side, limit: float) -> Answer:

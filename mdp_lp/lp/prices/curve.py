@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_lp.errors import SolverError
-from mdp_lp.tolerances import EXACT_FRONTIER, LAST_DIGITS, ROUNDING, SAME_PRICE
+from mdp_lp.tolerances import EXACT_FRONTIER, FAINT, LAST_DIGITS, ROUNDING, SAME_PRICE
 
 _MOST_SOLVES = 100
 _FIRST_STEP = 1e-4
@@ -27,10 +27,16 @@ class Tangent(NamedTuple):
     def at(self, limit: float) -> float:
         return self.cost - self.price * (limit - self.limit)
 
-    def touches(self, other: Tangent) -> bool:
+    def touches(self, other: Tangent, span: float) -> bool:
         """Tell whether this line passes through the other's point."""
         cheaper, dearer = sorted(map(abs, (self.cost, other.cost)))
-        noise = EXACT_FRONTIER * cheaper + LAST_DIGITS * dearer + self.error + other.error
+        worth = max(self.price, other.price) * span  # a faint row is judged by its own
+        noise = (
+            min(EXACT_FRONTIER * cheaper, FAINT * worth)
+            + LAST_DIGITS * dearer
+            + self.error
+            + other.error
+        )
         # At a steep price, the rounding of a limit is worth something.
         noise += LAST_DIGITS * self.price * max(abs(self.limit), abs(other.limit))
         return other.cost - self.at(other.limit) <= noise
@@ -58,7 +64,7 @@ class Curve(ABC):
         step = _FIRST_STEP * self.span
         for _ in range(_MOST_SOLVES):
             far = self.at(here.limit + step)
-            if far.touches(here):
+            if far.touches(here, self.span):
                 return far
             step /= 8
         raise SolverError("the price at a kink did not settle")
@@ -78,10 +84,10 @@ class Curve(ABC):
                 return line.limit
             far = self.at(limit)
             parallel = abs(far.price - line.price) <= SAME_PRICE * line.price
-            if line.touches(far) or parallel:
+            if line.touches(far, self.span) or parallel:
                 return limit
             nearer = line.crossing(far)
-            if far.touches(line) or (nearer - line.limit) / (limit - line.limit) <= 0:
+            if far.touches(line, self.span) or (nearer - line.limit) / (limit - line.limit) <= 0:
                 return line.limit
             # A tangent at the tightest limit can be upright, and cross where it stands.
             least_step = line.limit + (limit - line.limit) * (1 - SAME_PRICE)

@@ -26,7 +26,7 @@ from mdp_lp.lp.prices.core import CoreLp
 from mdp_lp.lp.prices.curve import Curve, Tangent
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import Result
-from mdp_lp.tolerances import NO_DIFFERENCE, SAME_PRICE
+from mdp_lp.tolerances import NO_DIFFERENCE, ROUNDING, SAME_PRICE
 
 EXACT_STATES = 2_000  # up to this size ranges and frontiers are exact
 _FEW_ROWS, _MOST_ROWS = 3, 1_000
@@ -59,11 +59,11 @@ class Sensitivity:
 
     @cached_property
     def prices(self) -> Floats:
-        problem, result, prices = self._problem, self._result, self._multipliers.copy()
+        problem, prices = self._problem, self._multipliers.copy()
         is_ban = np.isin(np.arange(len(prices)), [problem.rows.index(row) for row in problem.bans])
         if self._edits:
             # A ban's multiplier is 0 where the decomposition found it, as it lacks those actions.
-            is_ban |= self.limits == [s.sense * np.sum(s.constant) for s in self._edits.sides]
+            is_ban[list(self._edits.bans)] = True
             in_doubt = (is_ban | (prices > 0)) & (len(prices) <= _MOST_ROWS)
             in_doubt &= [side.rows[0] != ABSENT for side in self._edits.sides] or False
         elif self._is_unique(is_ban):
@@ -79,7 +79,7 @@ class Sensitivity:
         else:
             in_doubt = is_ban | (prices > 0)
         for row in np.flatnonzero(in_doubt).tolist():
-            here, most = Tangent(self.limits[row], result.cost, 0.0), prices[row]
+            here, most = self._here(row, prices[row]), prices[row]
             piece = self._on_curve(row, methodcaller("loosened", here))
             if piece is None and self._edits and not is_only_rows(self._edits):
                 continue  # the LP's dual is all that is known
@@ -94,9 +94,25 @@ class Sensitivity:
             ends = self._ranges[row] = np.full(2, np.nan)
             small = self._problem.period_states <= EXACT_STATES and len(self.limits) <= _MOST_ROWS
             if small and not np.isnan(price := self.prices[row]):
-                here = Tangent(self.limits[row], self._result.cost, price)
+                here = self._here(row, price)
                 ends[:] = self._on_curve(row, methodcaller("piece", here)) or np.nan
         return self._ranges[row]
+
+    def _here(self, row: int, price: float) -> Tangent:
+        cost, bound = self._result.cost, self._result.bound
+        assert bound is not None
+        sizes = np.abs(self.limits)
+        sizes[: len(self._problem.rows)] = self._result.row_sizes
+        rounding = ROUNDING * float(self._multipliers @ sizes)
+        return Tangent(self.limits[row], cost, price, abs(cost - bound) + rounding)
+
+    def _other_side(self, row: int) -> int | None:
+        """Return the other side of an own equality, which has one bound and moves with this."""
+        sides = self._edits.sides if self._edits else []
+        for other in (row - 1, row + 1) if row >= len(self._problem.rows) else ():
+            if other in range(len(sides)) and sides[other].rows[0] == sides[row].rows[0]:
+                return other if self.limits[other] == -self.limits[row] else None
+        return None
 
     def _is_unique(self, is_ban: Flags) -> bool:
         """The multipliers are, with an extra action for each row that is met exactly."""
@@ -108,17 +124,19 @@ class Sensitivity:
 
     def _on_curve(self, row: int, question: Callable[[Curve], _Answer]) -> _Answer | None:
         """Ask the LP, which is quick, and the decomposition where the LP cannot tell."""
+        other = self._other_side(row)
         if self._lp is not None and (side := self._lp[1][row]).rows[0] != ABSENT:
             with suppress(MdpLpError):
                 if self._edits or self._problem.rows[row] not in self._problem.bans:
-                    return question(LpCurve(self._lp[0], side))
+                    return question(LpCurve(self._lp[0], side._replace(alone=other is not None)))
         with suppress(MdpLpError):
             if not self._edits:
                 return question(MixCurve(self._problem, row, self._known))
             if is_only_rows(self._edits):
-                constant = float(np.sum((side := self._edits.sides[row]).constant))
+                side, problem = self._edits.sides[row], as_problem(self._edits, row)
+                problem = problem if other is None else problem.without_row(other)
                 return question(
-                    MixCurve(as_problem(self._edits, row), row, [], side.sense * constant)
+                    MixCurve(problem, row, [], side.sense * float(np.sum(side.constant)))
                 )
         return None
 
