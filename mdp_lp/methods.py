@@ -24,6 +24,7 @@ from mdp_lp.errors import (
 )
 from mdp_lp.lp.decomposition.conflict import Diagnosis
 from mdp_lp.lp.decomposition.loop import Decomposition
+from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.integer.solve import solve_one_action
 from mdp_lp.lp.matrices import lp_work
@@ -35,7 +36,7 @@ from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.model.base import Model, members_of
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution
-from mdp_lp.tolerances import GAP
+from mdp_lp.tolerances import GAP, NO_DIFFERENCE, ROUNDING
 
 METHODS = ("auto", "lp", "decomposition", "dp")
 
@@ -148,13 +149,24 @@ def _by_lp(problem: Problem, control: Control, warm_start: bool) -> Result:
     else:
         if result.has_faint_row:
             result, claimed = Decomposition(problem, control).solve(), result.cost
-        elif result.strictly_feasible:
+        elif result.strictly_feasible or _is_over_by_noise(result):
             return result
         else:
             claimed = Decomposition(problem, control).optimise(GAP / 10, kinks=False)[0].objective
     if result.status == "optimal" and result.distance_to(claimed) > GAP:
         raise SolverError(f"HiGHS's optimum is not that of the constraints as stated: {_BEYOND}")
     return result
+
+
+def _is_over_by_noise(result: Result) -> bool:
+    """Many rows are slow to decompose, and their policy is over some by the sum of its rounding.
+
+    That costs only their prices, if it randomises enough to meet each of them exactly.
+    """
+    assert result.multipliers is not None
+    priced, over = result.multipliers > 0, result.excess > ROUNDING
+    can_be_met = priced[over].all() and result.extra_actions >= priced.sum()
+    return bool(len(priced) > FEW_ROWS and result.excess.max() <= NO_DIFFERENCE and can_be_met)
 
 
 def fastest_method(model: Model) -> str:

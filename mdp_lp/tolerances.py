@@ -70,7 +70,7 @@ LEAST_WEIGHT = ROUNDING
 POLISHED_GAP = ROUNDING
 # Large ones stop here, where prices are good to 0.1%. They err as the square root of the gap.
 PRICE_GAP = 1e-10
-# A row worth less than this share of the cost has its price only once the gap is closed entirely.
+# A row's price is in doubt while the cost is known to no more than this share of the row's worth.
 FAINT = 1e-6
 # Two pieces of a cost curve are one if their slopes are this near.
 SAME_PRICE = 1e-9

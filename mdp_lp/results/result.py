@@ -24,6 +24,7 @@ from mdp_lp.tolerances import (
     EXCESS,
     FAINT,
     GAP,
+    LAST_DIGITS,
     NO_DIFFERENCE,
     ROUNDING,
 )
@@ -167,8 +168,9 @@ class Result:
             ],
             self.cost - self.bound,
         )
+        doubt = abs(gap) + LAST_DIGITS * abs(self.cost)
         unpriced = gap > EXACT_FRONTIER * abs(self.cost)
-        return bool(np.where(worth > 0, worth < FAINT * abs(self.cost), unpriced).any())
+        return bool(np.where(worth > 0, FAINT * worth < doubt, unpriced).any())
 
     def gap_to(self, bound: float) -> float:
         """Return the relative distance of the cost above `bound`, and zero for mere rounding."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InputError, require
 from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows, Transitions
 
@@ -185,6 +185,9 @@ def from_functions(
     if by_period and not isinstance(keys.get("horizon"), int):
         raise InputError("by_period needs a horizon that is a whole number")
     functions = _named("cost" if cost else "reward", cost or reward, measures)
+    require(states, Iterable)
+    if not all(map(callable, (actions, transitions, *functions.values()))):
+        raise InputError("give functions for actions, transitions, and the cost or reward")
     listed = list(states)
     _labels(listed, len(listed), "states")
     state_number = {state: number for number, state in enumerate(listed)}

@@ -28,7 +28,7 @@ from mdp_lp.mdp.problem import Problem
 from mdp_lp.tolerances import LEAST_WEIGHT, ROUNDING
 
 # The precise method is as quick as HiGHS up to the first number of rows, and bearable to the last.
-_FEW_ROWS, _MOST_PRECISE_ROWS = 12, 200
+FEW_ROWS, _MOST_PRECISE_ROWS = 12, 200
 
 
 class Mix(NamedTuple):
@@ -52,7 +52,7 @@ class Master:
         precise: bool = False,
     ) -> None:
         self.tableau = Tableau(problem, first, direction)
-        self.is_small = len(problem.rows) + len(problem.blocks) <= _FEW_ROWS
+        self.is_small = len(problem.rows) + len(problem.blocks) <= FEW_ROWS
         self._solver: HighsMaster | PreciseMaster | None = None
         if not (precise and self.is_small):
             with suppress(MdpLpError):

@@ -22,6 +22,7 @@ class MixCurve(Curve):
         self._constant = constant  # which the row's limit counts, and the problem's leaves out
         self._problem = problem.with_limits(problem.limits, freed=[problem.rows[row]])
         self._row, self._known = row, known
+        self._solved: dict[float, Tangent] = {}
         self._frees_a_ban = len(self._problem.bans) < len(problem.bans)
         free = price(self._problem, np.zeros(len(problem.rows)), 1.0, UNLIMITED, None)
         self._pool = [*free, *known]
@@ -42,6 +43,11 @@ class MixCurve(Curve):
         return Decomposition(problem, UNLIMITED, pool=self._pool, precise=True)
 
     def at(self, limit: float) -> Tangent:
+        if limit not in self._solved:
+            self._solved[limit] = self._solve(limit)
+        return self._solved[limit]
+
+    def _solve(self, limit: float) -> Tangent:
         before = len(self._pool)
         mix, proof = self._decomposition(limit).optimise(self._gap, kinks=False)
         for column in self._pool[before:]:

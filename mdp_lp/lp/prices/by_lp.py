@@ -14,7 +14,7 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import SolverError
 from mdp_lp.lp.highs import Answer, Arrays, Highs, UnboundedError
 from mdp_lp.lp.prices.curve import Curve, Tangent
-from mdp_lp.tolerances import GAP, LP_FEASIBILITY, NO_DIFFERENCE
+from mdp_lp.tolerances import EXCESS, GAP, LP_FEASIBILITY, NO_DIFFERENCE
 
 _BEYOND = "the LP's figures span more than HiGHS can resolve"
 
@@ -51,7 +51,7 @@ class SolvedLp:
         """Return `x` as its policy gives it, which must keep these rows and be all but the same."""
         true, rows = self._checker.followed(x, duals), self._priced_rows
         matrix = sparse.vstack([arrays.matrix[rows], arrays.cost[None]])
-        room = NO_DIFFERENCE * (abs(matrix) @ np.abs(true))
+        room = EXCESS / 10 * (abs(matrix) @ np.abs(true))
         value, same = (matrix @ true)[:-1], np.abs(matrix @ (true - x)) <= room
         kept = (value >= arrays.row_lower[rows] - room[:-1]) & (
             value <= arrays.row_upper[rows] + room[:-1]

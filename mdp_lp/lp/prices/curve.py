@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdp_lp.errors import SolverError
+from mdp_lp.errors import InfeasibleError, SolverError
 from mdp_lp.tolerances import EXACT_FRONTIER, FAINT, LAST_DIGITS, ROUNDING, SAME_PRICE
 
 _MOST_SOLVES = 100
 _FIRST_STEP = 1e-4
+_NEAR_STEPS = 1e-3, 3e-2
 
 
 class Tangent(NamedTuple):
@@ -71,11 +72,27 @@ class Curve(ABC):
 
     def piece(self, here: Tangent) -> tuple[float, float]:
         """Return the limits between which the curve keeps to this tangent."""
-        start = min(self.tightest(), here.limit)
+        start = self._first_off(here, -1)
+        start = min(self.tightest(), here.limit) if start is None else start
         if not here.price:
             return self._last_on(here, start), np.inf
-        end = here.limit + max(here.cost - self.floor, 0) / here.price
-        return self._last_on(here, start), self._last_on(here, end)
+        furthest = here.limit + max(here.cost - self.floor, 0) / here.price
+        end = self._first_off(here, 1)
+        return self._last_on(here, start), self._last_on(here, furthest if end is None else end)
+
+    def _first_off(self, line: Tangent, way: int) -> float | None:
+        """Return a near limit where the curve has left the line: a far one is slower to solve."""
+        for step in _NEAR_STEPS:
+            try:
+                far = self.at(line.limit + way * step * self.span)
+            except (InfeasibleError, SolverError):
+                return None
+            if (
+                not line.touches(far, self.span)
+                and abs(far.price - line.price) > SAME_PRICE * line.price
+            ):
+                return far.limit
+        return None
 
     def _last_on(self, line: Tangent, limit: float) -> float:
         """Return where the curve leaves the line, on the way from its point to `limit`."""

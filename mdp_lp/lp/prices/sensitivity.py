@@ -18,6 +18,7 @@ from mdp_lp.arrays import Flags, Floats
 from mdp_lp.dp.induction import optima
 from mdp_lp.errors import MdpLpError
 from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.own.as_side_rows import as_problem, is_only_rows
 from mdp_lp.lp.prices.by_decomposition import MixCurve, ban_price
@@ -29,7 +30,7 @@ from mdp_lp.results.result import Result
 from mdp_lp.tolerances import NO_DIFFERENCE, ROUNDING, SAME_PRICE
 
 EXACT_STATES = 2_000  # up to this size ranges and frontiers are exact
-_FEW_ROWS, _MOST_ROWS = 3, 1_000
+_ROWS_FOR_AN_LP, _MOST_ROWS = 4, 1_000
 _MOST_LISTED = 2_000_000
 _Answer = TypeVar("_Answer")
 
@@ -66,27 +67,30 @@ class Sensitivity:
             is_ban[list(self._edits.bans)] = True
             in_doubt = (is_ban | (prices > 0)) & (len(prices) <= _MOST_ROWS)
             in_doubt &= [side.rows[0] != ABSENT for side in self._edits.sides] or False
-        elif self._is_unique(is_ban):
-            in_doubt = np.zeros(len(prices), bool)
-            if is_ban.any():
-                best = optima(problem, self._multipliers)
-                priced = sum(
-                    b.count * o.objective for b, o in zip(problem.blocks, best, strict=True)
-                )
-            for row in np.flatnonzero(is_ban).tolist():
-                price = ban_price(problem, row, self._multipliers, priced)
-                in_doubt[row], prices[row] = price is None, price or 0.0
         else:
-            in_doubt = is_ban | (prices > 0)
+            unique = self._is_unique(is_ban)
+            in_doubt = (is_ban | (prices > 0)) & (not unique)
+            if is_ban.any() and (unique or not self._has_few_rows):
+                best = zip(problem.blocks, optima(problem, self._multipliers), strict=True)
+                priced = sum(block.count * optimum.objective for block, optimum in best)
+                for row in np.flatnonzero(is_ban).tolist():
+                    price = ban_price(problem, row, self._multipliers, priced)
+                    in_doubt[row], prices[row] = price is None, price or 0.0
         for row in np.flatnonzero(in_doubt).tolist():
-            here, most = self._here(row, prices[row]), prices[row]
-            piece = self._on_curve(row, methodcaller("loosened", here))
-            if piece is None and self._edits and not is_only_rows(self._edits):
-                continue  # the LP's dual is all that is known
-            price = np.nan if piece is None else piece.price
-            is_same = not is_ban[row] and price >= most * (1 - SAME_PRICE)
-            prices[row] = most if is_same else price
+            most = prices[row]
+            if (
+                piece := self._on_curve(row, methodcaller("loosened", self._here(row, most)))
+            ) is None:
+                # The multiplier is then all that is known, and a ban may have none.
+                prices[row] = np.nan if is_ban[row] and not most else most
+            elif is_ban[row] or piece.price < most * (1 - SAME_PRICE):
+                prices[row] = piece.price
         return prices
+
+    @property
+    def _has_few_rows(self) -> bool:
+        """With more, each further solve by the decomposition takes too long."""
+        return len(self.limits) <= 2 * FEW_ROWS
 
     def range(self, row: int) -> Floats:
         """Return the least and the most limit at which the row has its price."""
@@ -129,6 +133,8 @@ class Sensitivity:
             with suppress(MdpLpError):
                 if self._edits or self._problem.rows[row] not in self._problem.bans:
                     return question(LpCurve(self._lp[0], side._replace(alone=other is not None)))
+        if not self._has_few_rows:
+            return None
         with suppress(MdpLpError):
             if not self._edits:
                 return question(MixCurve(self._problem, row, self._known))
@@ -145,7 +151,7 @@ class Sensitivity:
         """The LP as HiGHS solves it, if it is wanted and HiGHS finds the proved optimum."""
         problem = self._problem
         with suppress(MdpLpError):
-            many = len(self.limits) > _FEW_ROWS
+            many = len(self.limits) >= _ROWS_FOR_AN_LP
             if (edits := self._edits) and (many or not is_only_rows(edits)):
                 lp, sides = edits.solved_lp(), edits.sides
             elif many and problem.size().columns <= _MOST_LISTED:
