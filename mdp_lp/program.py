@@ -19,8 +19,8 @@ from mdp_lp.lp.own.totals import coefficients_of
 from mdp_lp.methods import explaining_failure, problem_of, solution_from
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
+from mdp_lp.results.constraints import ZERO_EVERYWHERE
 from mdp_lp.results.solution import Solution
-from mdp_lp.results.tables import ZERO_EVERYWHERE
 
 
 def build_lp(model: Model) -> LinearProgram:

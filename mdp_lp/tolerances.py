@@ -53,7 +53,7 @@ LP_FEASIBILITY = 1e-10
 INTEGRALITY = 1e-9
 # An occupancy this small (absolute) is within HiGHS's tolerance of zero: its action is not trusted.
 VISITED = 2 * LP_FEASIBILITY
-# A MILP's own bound is believed only if each row's entries, and the costs, span no more than this.
+# What cannot be checked, such as a MILP's own bound, is believed only if its figures span this.
 TRUSTED_SPAN = 1e6
 # The least of tied actions replaces the LP's own choice only if it changes no total by this.
 UNCHANGED = 1e-10

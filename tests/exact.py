@@ -239,7 +239,11 @@ class Awkward:
         limits = [typed(keys["max"]) if "max" in keys else -typed(keys["min"]) for keys in rows]
         # Amounts of both signs leave their own rounding in a total.
         gross = [self.signed and keys["measure"] == "v" and keys not in self.bans for keys in rows]
-        most = 3 * (self.horizon or (1 if self.discount == 1 else 1 / (1 - typed(self.discount))))
+        most = (
+            3
+            * (noise > NOISE[0])
+            * (self.horizon or (1 if self.discount == 1 else 1 / (1 - typed(self.discount))))
+        )
         return [
             b + noise * max(abs(b), most * mixed) for b, mixed in zip(limits, gross, strict=True)
         ]
@@ -322,8 +326,9 @@ class Awkward:
         if self.criterion == "average" and self.bans:
             return 0  # there a ban is more than its row
         points = self.points(bans=False)
-        if (cost := best_lot(points, limits)) is None:
-            return 0
+        cost, rounded = (best_lot(points, self.limits(noise)) for noise in NOISE)
+        if cost is None or cost - rounded > abs(cost) / 10**8:
+            return 0  # the bounds' last digits move the cost, so it has no one slope
 
         def is_straight(r, price, end, beyond):
             """Tell whether the curve keeps exactly to one line from the bound to past this end."""

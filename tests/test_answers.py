@@ -151,12 +151,16 @@ def test_a_small_saving_is_found_beside_huge_relative_values():
         1187,
         1471,
         1739,
+        2006,
+        2147,
         -67,
         -409,
         -479,
         -522,
         -535,
         -675,
+        -1168,
+        -1507,
     ],
 )
 def test_awkward_scales_against_exact_fractions(seed):

@@ -17,6 +17,7 @@ from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.lp.own.edits import Edits
+from mdp_lp.lp.own.proof import solved_lp
 from mdp_lp.lp.prices.by_lp import LpCurve, Side
 from mdp_lp.lp.prices.curve import Tangent
 from mdp_lp.mdp.policy import Policy
@@ -120,7 +121,7 @@ class EditedCurve(BoundCurve):
             )
         self.problem = edits.problem
         own = [row for row in edits.rows if name in (row.name, row.name.rpartition("[")[0])]
-        lp = edits.solved_lp()
+        lp = solved_lp(edits)
         if own:
             sides = {"max": [row.upper for row in own], "min": [row.lower for row in own]}
             if equal := sides["min"] == sides["max"]:  # take the side that holds the optimum back

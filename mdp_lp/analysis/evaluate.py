@@ -26,9 +26,14 @@ from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block, Problem, constraints_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
+from mdp_lp.results.constraints import (
+    CONSTRAINT_COLUMNS,
+    PRICE_COLUMNS,
+    carried_multipliers,
+    constraint_records,
+)
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import result_of
-from mdp_lp.results.tables import carried_multipliers
 from mdp_lp.spreadsheet.sheet import Source
 from mdp_lp.subject import solution_of
 from mdp_lp.tolerances import EXCESS, ROUNDING
@@ -144,8 +149,8 @@ def unbarred_problem(model: Model) -> Problem:
 
 
 def constraint_use(result: Result) -> pd.DataFrame:
-    table = pd.DataFrame(tables.constraint_records(result), columns=list(tables.CONSTRAINT_COLUMNS))
-    table = table.astype(tables.CONSTRAINT_COLUMNS).drop(columns=list(tables.PRICE_COLUMNS))
+    table = pd.DataFrame(constraint_records(result), columns=list(CONSTRAINT_COLUMNS))
+    table = table.astype(CONSTRAINT_COLUMNS).drop(columns=list(PRICE_COLUMNS))
     problem, sure = result.problem, table["confidence"] == _ALMOST_SURE
     kept = [
         all(result.excess[n] <= EXCESS for n, _ in problem.rows_of(constraint))

@@ -17,8 +17,8 @@ from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.methods import solve_fastest
 from mdp_lp.model.base import Model
+from mdp_lp.results.constraints import reported_names
 from mdp_lp.results.solution import Solution, result_of
-from mdp_lp.results.tables import reported_names
 
 LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
 

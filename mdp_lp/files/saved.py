@@ -29,9 +29,10 @@ from mdp_lp.methods import problem_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.claim import Claim, StateFigures
+from mdp_lp.results.constraints import CONSTRAINT_COLUMNS, carried_multipliers
 from mdp_lp.results.result import IntegerSearch, Result
 from mdp_lp.results.solution import Solution, result_of
-from mdp_lp.results.tables import CONSTRAINT_COLUMNS, MACHINE_NAME, carried_multipliers
+from mdp_lp.results.tables import MACHINE_NAME
 from mdp_lp.spreadsheet.sheet import Sheet, read_sheet
 from mdp_lp.spreadsheet.text import decode, read_bytes
 from mdp_lp.subject import solution_of

@@ -12,7 +12,7 @@ from mdp_lp.lp.duals import FlowPrices, flow_prices, row_duals
 from mdp_lp.lp.policy import policy_from_occupancy
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import LpReading, Result
-from mdp_lp.tolerances import AGREEMENT, GAP, LAST_DIGITS
+from mdp_lp.tolerances import AGREEMENT, GAP, LAST_DIGITS, TRUSTED_SPAN
 
 
 def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Result:
@@ -42,6 +42,7 @@ def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Res
         )
         for number, matrices in enumerate(lp.machines)
     ]
+    prices = list(map(_within_reach, prices, best)) if warm_start else prices
 
     # 5. Read the policy: the occupancies where it goes, and a tight action everywhere else.
     result = policy_from_occupancy(lp, answer, [machine.actions for machine in prices])
@@ -70,3 +71,11 @@ def _same_values(prices: FlowPrices, proof: Optimum) -> bool:
     # A value near zero is what is left of larger ones, and has their rounding.
     floor = np.median(np.abs(proved)) / 10 + LAST_DIGITS / AGREEMENT * np.abs(proved).max()
     return bool((np.abs(found - proved) <= AGREEMENT / 2 * (np.abs(proved) + floor)).all())
+
+
+def _within_reach(prices: FlowPrices, proof: Optimum) -> FlowPrices:
+    """Relative values that dwarf the gain are beyond HiGHS's digits: take policy iteration's."""
+    if prices.gain is None or proof.values is None:
+        return prices
+    dwarfed = np.abs(prices.values).max() > TRUSTED_SPAN * np.abs(prices.gain).max() > 0
+    return prices._replace(values=proof.values, actions=proof.actions) if dwarfed else prices

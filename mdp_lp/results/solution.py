@@ -11,6 +11,7 @@ import pandas as pd
 from mdp_lp.errors import InputError, require
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
+from mdp_lp.results.constraints import CONSTRAINT_COLUMNS, constraint_records, idle_constraints
 from mdp_lp.results.result import Result
 
 
@@ -93,7 +94,7 @@ class Solution:
     @property
     def constraints(self) -> pd.DataFrame:
         """Each constraint's value, bounds, shadow price and chance of being broken in one run."""
-        columns = tables.CONSTRAINT_COLUMNS
+        columns = CONSTRAINT_COLUMNS
         return pd.DataFrame(self._constraints, columns=list(columns)).astype(columns)
 
     @property
@@ -127,7 +128,7 @@ class Solution:
 
     @cached_property
     def _idle(self) -> list[str]:
-        return list(tables.idle_constraints(self._result))
+        return list(idle_constraints(self._result))
 
     @cached_property
     def _policy(self) -> pd.DataFrame:
@@ -139,7 +140,7 @@ class Solution:
 
     @cached_property
     def _constraints(self) -> list[dict[str, Any]]:
-        return tables.constraint_records(self._result)
+        return constraint_records(self._result)
 
     def __repr__(self) -> str:
         return f"<Solution: {self.status}, objective {self.objective:.9g}, by {self.method}>"

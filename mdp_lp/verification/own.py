@@ -12,7 +12,8 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.lp.own.edits import Edits
-from mdp_lp.mdp.base import Mdp, Quantity, Tabulated
+from mdp_lp.lp.own.proof import priced
+from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.model.labels import flat
 from mdp_lp.tolerances import EXCESS
@@ -29,9 +30,7 @@ class OwnTerms:
         self._position = {key: n for n, key in enumerate(self._matrices.pair_keys())}
         self._keys = dict(zip(self._matrices.nodes.tolist(), self._matrices.node_keys, strict=True))
         self._allowed, self._priced = edits.allowed[number], edits.per_machine(number, cost)
-        self.quantity = Quantity(
-            Tabulated(lambda pairs: self._priced[self._matrices.positions(pairs)])
-        )
+        self.quantity = edits.quantity(number, cost)
 
     def position(self, t: int, state: int, action: Any) -> int | None:
         key = self._keys.get(t * self._matrices.mdp.state_count + state // self._mdp.plan_count, ())
@@ -55,8 +54,8 @@ class OwnAudit:
         self.x[np.concatenate(edits.occupancy)] = 0
         self._priced, self.worth = edits.own_cost, 0.0
         if edits.duals is not None:
-            cost, self.worth = edits.priced(edits.duals, own_only=True)
-            self._priced = cost - edits.arrays.cost + edits.own_cost
+            self._priced, terms = priced(edits, edits.duals, edits.arrays, own_only=True)
+            self.worth = float(terms.sum())
 
     def terms(self, number: int, mdp: Mdp) -> OwnTerms:
         return OwnTerms(self._edits, number, mdp, self._priced)

@@ -16,6 +16,7 @@ from mdp_lp.lp.expressions import as_array, weighted_sum
 from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.lp.matrices import matrices_of
 from mdp_lp.lp.own.edits import Edits, OwnRow
+from mdp_lp.lp.own.proof import flow_duals
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.model.constraint import Constraint
 
@@ -175,7 +176,7 @@ class EditableLp(PrimalLp):
         assert edits.duals is not None
         duals = np.append(edits.duals, 0)
         for number, (block, (values, gain)) in enumerate(
-            zip(self.blocks, edits.flow_prices(), strict=True)
+            zip(self.blocks, flow_duals(edits, edits.duals), strict=True)
         ):
             duals[self.compiled.rows(block.flow.values())] = values
             if self.machines[number].gain_may_vary:

@@ -10,16 +10,18 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import optima
 from mdp_lp.errors import InfeasibleError, InputError, SolverError
+from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.duals import row_duals
 from mdp_lp.lp.highs import Answer, UnboundedError
 from mdp_lp.lp.own.as_side_rows import by_decomposition, is_only_rows
 from mdp_lp.lp.own.editable import EditableLp
 from mdp_lp.lp.own.edits import Edits
+from mdp_lp.lp.own.proof import prove
 from mdp_lp.lp.own.whole_numbers import proved_search
 from mdp_lp.lp.policy import candidates, first_earning
 from mdp_lp.lp.prices.sensitivity import with_prices
 from mdp_lp.results.result import IntegerSearch, LpReading, Result, status_after
-from mdp_lp.tolerances import GAP, ROUNDING
+from mdp_lp.tolerances import GAP, NO_DIFFERENCE, ROUNDING
 
 _BEYOND = (
     "The LP's figures span more than HiGHS can resolve, so its answer could not be proved. Rescale "
@@ -36,15 +38,15 @@ def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result
     except (InfeasibleError, SolverError):
         if not is_only_rows(edits):
             raise
-    if is_only_rows(edits) and not (found and _is_strict(*found)):
+    if is_only_rows(edits) and not (found and _is_settled(*found)):
         exact = by_decomposition(edits, control)
-        if found is None or found[0].distance_to(exact[0].cost) > GAP:
+        if found is None or abs(found[0].cost - exact[0].cost) > NO_DIFFERENCE * abs(exact[0].cost):
             method, found = "decomposition", exact
     assert found is not None
     result, solved = found
     lp.load(solved)
     if solved.duals is not None:
-        best = solved.proof(solved.duals)[1]
+        best = prove(solved, solved.duals)[1]
         values = [optimum.values for optimum in best if optimum.values is not None]
         result = result.amended(multipliers=solved.multipliers[: len(edits.problem.rows)])
         values = [
@@ -55,8 +57,15 @@ def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result
     return with_prices(edits.problem, result), method
 
 
-def _is_strict(result: Result, solved: Edits) -> bool:
-    return result.strictly_feasible and solved.excess(solved.x) <= ROUNDING
+def _is_settled(result: Result, solved: Edits) -> bool:
+    """Tell whether only rounding is left. Many rows are slow to decompose, and leave more of it."""
+    assert result.bound is not None
+    excess = max(result.excess.max(initial=0), solved.excess(solved.x))
+    if len(solved.limits) > FEW_ROWS:
+        return bool(excess <= NO_DIFFERENCE)
+    return bool(
+        excess <= ROUNDING and result.cost - result.bound <= NO_DIFFERENCE * abs(result.cost)
+    )
 
 
 def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits]:
@@ -65,7 +74,7 @@ def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edit
     control.report("solving the LP")
     answer = highs.solve(control)
     duals = row_duals(lp, highs, answer, control, edits.priced_rows)
-    bound, best = replace(edits, x=answer.x).proof(duals, control=control)
+    bound, best = prove(edits, duals, control=control)
     result, x = _policy(lp, edits, answer, [optimum.actions for optimum in best])
     if result.distance_to(bound) > GAP:
         raise SolverError(_BEYOND)

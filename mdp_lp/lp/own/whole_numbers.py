@@ -16,6 +16,7 @@ from mdp_lp.control import Control
 from mdp_lp.errors import InfeasibleError, LimitError, SolverError
 from mdp_lp.lp.highs import Answer, Highs
 from mdp_lp.lp.own.edits import Edits
+from mdp_lp.lp.own.proof import prove
 from mdp_lp.tolerances import GAP, INTEGRALITY, TRUSTED_SPAN
 
 _MOST_NODES = 300
@@ -59,7 +60,7 @@ def proved_search(edits: Edits, control: Control) -> tuple[Answer, str]:
             if answer is None:
                 continue
             node = replace(arrays, lower=lower, upper=upper)
-            bound = max(bound, edits.proof(answer.row_duals, node)[0])
+            bound = max(bound, prove(edits, answer.row_duals, node)[0])
             off = np.abs(answer.x - answer.x.round())[whole]
             if off.max() <= INTEGRALITY and (best is None or answer.objective < best.objective):
                 best = solved(answer.x.round(), answer.x.round()) or best

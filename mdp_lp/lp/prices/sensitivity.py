@@ -21,6 +21,7 @@ from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.own.as_side_rows import as_problem, is_only_rows
+from mdp_lp.lp.own.proof import solved_lp
 from mdp_lp.lp.prices.by_decomposition import MixCurve, ban_price
 from mdp_lp.lp.prices.by_lp import LpCurve, Side, SolvedLp
 from mdp_lp.lp.prices.core import CoreLp
@@ -153,7 +154,7 @@ class Sensitivity:
         with suppress(MdpLpError):
             many = len(self.limits) >= _ROWS_FOR_AN_LP
             if (edits := self._edits) and (many or not is_only_rows(edits)):
-                lp, sides = edits.solved_lp(), edits.sides
+                lp, sides = solved_lp(edits), edits.sides
             elif many and problem.size().columns <= _MOST_LISTED:
                 core = CoreLp(problem, self._multipliers)
                 lp, sides = core.solved, core.sides
