@@ -7,7 +7,9 @@ best lot among them is an optimum of the constrained problem.
 import itertools
 import math
 import random
+import sys
 import warnings
+from collections import Counter
 from fractions import Fraction as F
 from functools import cached_property
 
@@ -374,3 +376,13 @@ class Awkward:
             assert ends[1] > limits[r] or off_line(further) < 1e-7, "it is not of loosening"
             judged += 1
         return judged
+
+
+if __name__ == "__main__":  # python tests/exact.py FIRST LAST counts the verdicts on those seeds
+    verdicts = Counter()
+    for table in map(Awkward, range(*map(int, sys.argv[1:3]))):
+        for route in table.routes():
+            verdict, solution = table.judge(*route)
+            verdicts[verdict] += 1
+            verdicts["prices"] += table.judge_prices(solution) if solution else 0
+    print(dict(verdicts))
