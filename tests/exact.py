@@ -384,5 +384,8 @@ if __name__ == "__main__":  # python tests/exact.py FIRST LAST counts the verdic
         for route in table.routes():
             verdict, solution = table.judge(*route)
             verdicts[verdict] += 1
-            verdicts["prices"] += table.judge_prices(solution) if solution else 0
+            try:
+                verdicts["prices"] += table.judge_prices(solution) if solution else 0
+            except AssertionError as fault:
+                verdicts[str(fault)] += 1
     print(dict(verdicts))
