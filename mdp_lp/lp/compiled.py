@@ -56,7 +56,7 @@ class Compiled:
             row_upper=np.where(kind == -1, np.inf, right),
             lower=np.array([-np.inf if low is None else low for low, _ in bounds], float),
             upper=np.array([np.inf if high is None else high for _, high in bounds], float),
-            integer=np.array([not v.is_continuous() and _is_whole(v) for v in form.columns]),
+            integer=np.array([_is_integer(v) for v in form.columns]),
             offset=self.sense * float(form.c_offset[0]),
         )
         self._check_rows(form.rows)
@@ -180,8 +180,10 @@ def occupancies_unfixed(variables: Iterable[Any]) -> Iterator[None]:
             variable.fix()
 
 
-def _is_whole(variable: Any) -> bool:
+def _is_integer(variable: Any) -> bool:
     """Pyomo's compiler passes over a domain such as 0, 5, 10, which is neither whole nor real."""
+    if variable.is_continuous():
+        return False
     start, _, step = variable.domain.get_interval()
     if step != 1 or (start is not None and start != int(start)):
         raise InputError(

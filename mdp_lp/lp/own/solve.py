@@ -17,7 +17,7 @@ from mdp_lp.lp.own.as_side_rows import by_decomposition, is_only_rows
 from mdp_lp.lp.own.editable import EditableLp
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.proof import prove
-from mdp_lp.lp.own.whole_numbers import proved_search
+from mdp_lp.lp.own.whole_numbers import UNPROVED, proved_search
 from mdp_lp.lp.policy import candidates, first_earning
 from mdp_lp.lp.prices.sensitivity import with_prices
 from mdp_lp.results.result import IntegerSearch, LpReading, Result, status_after
@@ -32,13 +32,13 @@ _BEYOND = (
 def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, str]:
     """Return the result and the method that found it. The Pyomo model then holds it too."""
     lp.suffixes()
-    method, found = "lp", None
+    method, found, only_rows = "lp", None, is_only_rows(edits)
     try:
         found = (_by_milp if edits.is_integer else _by_lp)(lp, edits, control)
     except (InfeasibleError, SolverError):
-        if not is_only_rows(edits):
+        if not only_rows:
             raise
-    if is_only_rows(edits) and not (found and _is_settled(*found)):
+    if only_rows and not (found and _is_settled(*found)):
         exact = by_decomposition(edits, control)
         if found is None or abs(found[0].cost - exact[0].cost) > NO_DIFFERENCE * abs(exact[0].cost):
             method, found = "decomposition", exact
@@ -85,7 +85,7 @@ def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edit
 def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits]:
     first = [o.actions for o in optima(edits.narrowed, np.zeros(len(lp.problem.rows)), control)]
     try:
-        answer, notice = proved_search(edits, control)
+        answer = proved_search(edits, control)
         result, x = _policy(lp, edits, answer, first)
     except UnboundedError:
         raise
@@ -101,7 +101,7 @@ def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Ed
     status, search = status_after(answer.stopped), IntegerSearch(searched=True)
     result = result.amended(bound=answer.bound, status=status, search=search)
     if not answer.stopped and result.gap_to(answer.bound) > GAP:
-        result = result.unproved(notice)
+        result = result.unproved(UNPROVED)
     return result, replace(edits, x=x)
 
 

@@ -20,14 +20,14 @@ from mdp_lp.lp.own.proof import prove
 from mdp_lp.tolerances import GAP, INTEGRALITY, TRUSTED_SPAN
 
 _MOST_NODES = 300
-_UNPROVED = (
+UNPROVED = (
     "with integer variables, and figures that span more than HiGHS can resolve, no closer bound "
     "could be proved"
 )
 
 
-def proved_search(edits: Edits, control: Control) -> tuple[Answer, str]:
-    """Return the best solution with the bound that can be trusted, and why that may be low."""
+def proved_search(edits: Edits, control: Control) -> Answer:
+    """Return the best solution with the bound that can be trusted."""
     arrays = edits.arrays
     assert arrays.integer is not None
     whole = np.flatnonzero(arrays.integer)
@@ -80,11 +80,11 @@ def proved_search(edits: Edits, control: Control) -> tuple[Answer, str]:
     if best is None:
         if claimed is None and (proved == np.inf or _is_tame(edits)):
             raise InfeasibleError
-        raise SolverError(f"No solution was found, but {_UNPROVED}.")
+        raise SolverError(f"No solution was found, but {UNPROVED}.")
     if claimed is not None and _is_tame(edits) and claimed.bound <= best.objective:
         proved = max(proved, claimed.bound)
     stopped = best.stopped or (claimed and claimed.stopped)
-    return replace(best, bound=proved, duals=None, stopped=stopped or None), _UNPROVED
+    return replace(best, bound=proved, duals=None, stopped=stopped or None)
 
 
 def _is_tame(edits: Edits) -> bool:
