@@ -161,6 +161,10 @@ def test_a_small_saving_is_found_beside_huge_relative_values():
         -675,
         -1168,
         -1507,
+        6423,
+        -310,
+        -586,
+        -1534,
     ],
 )
 def test_awkward_scales_against_exact_fractions(seed):

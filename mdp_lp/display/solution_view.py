@@ -17,6 +17,7 @@ from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.validation import plain
+from mdp_lp.results.constraints import AT_MOST
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.tolerances import NO_DIFFERENCE
 from mdp_lp.wording import percent, spelt, words
@@ -147,8 +148,10 @@ def constraint_parts(solution: Solution) -> Parts:
     shown = rows[["name", "period", "value", "min", "max", "slack", "shadow_price"]].copy()
     known = rows["price_from"].notna()
     shown["shadow_price"] = [
-        "" if np.isnan(price) else spelt(price, _price_digits(solution))
-        for price in rows["shadow_price"]
+        ""
+        if np.isnan(price)
+        else spelt(price, _price_digits(solution)) + f" ({AT_MOST})" * (note == AT_MOST)
+        for price, note in zip(rows["shadow_price"], rows["price_note"], strict=True)
     ]
     ranges = map(_span, rows["price_from"], rows["price_to"])
     shown["for a bound"] = np.where(known, list(ranges), "")
@@ -172,9 +175,8 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
     if not np.isnan(row["confidence"]):
         kept = 1 - rows["chance_broken"].max()
         price = abs(rows["confidence_price"].fillna(0).sum()) / 100
-        more = f" At the margin, confidence costs {spelt(price, 4)} a percentage point." * bool(
-            price
-        )
+        amount = f"{AT_MOST} " * bool((rows["price_note"] == AT_MOST).any()) + spelt(price, 4)
+        more = f" At the margin, confidence costs {amount} a percentage point." * bool(price)
         return (
             f"it holds in {percent(kept)} of runs, where {percent(row['confidence'])} was "
             f"asked.{more}"
@@ -210,6 +212,7 @@ def _price_meaning(solution: Solution, row: pd.Series, count: int) -> str:
     if row["price_to"] >= row[side] + step * (1 - NO_DIFFERENCE):
         verb = "lower" if price < 0 else "raise"
         return f"one more {unit} {asks}{when} would {verb} the {figure} by {amount}."
+    amount = f"{AT_MOST} {amount}" if row["price_note"] == AT_MOST else amount
     rate = f"{'lowers' if sign > 0 else 'raises'} the {figure} at a rate of {amount} a {unit}"
     if np.isnan(row["price_from"]):
         return f"{loosening} the {side}{when} at first {rate}. A large step may gain far less."

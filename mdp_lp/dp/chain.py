@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from mdp_lp.arrays import Floats, Ints, summed_by
 from mdp_lp.dp.elimination import Elimination
+from mdp_lp.dp.graph import closed_classes
 from mdp_lp.errors import SolverError
 from mdp_lp.mdp.base import StateActions
 from mdp_lp.tolerances import GAP, RESIDUAL, ROUNDING
@@ -24,13 +25,6 @@ from mdp_lp.tolerances import GAP, RESIDUAL, ROUNDING
 _DIRECT_STATES = 1_500
 # Dense elimination is as quick as a sparse solve up to the first, and takes a minute at the second.
 DENSE_STATES, _MOST_DENSE_STATES = 40, 4_000
-
-
-def closed_classes(graph: sparse.csr_array) -> tuple[Ints, Ints]:
-    """Return each state's communicating class, and the classes that nothing leaves."""
-    label = csgraph.connected_components(graph, connection="strong")[1]
-    source, target = (label[states] for states in graph.nonzero())
-    return label, np.setdiff1d(label, source[source != target])
 
 
 class _System:

@@ -37,7 +37,7 @@ from mdp_lp.spreadsheet.sheet import Sheet, read_sheet
 from mdp_lp.spreadsheet.text import decode, read_bytes
 from mdp_lp.subject import solution_of
 
-_LABELS = ("name", "measure", "chance_method", MACHINE_NAME)
+_LABELS = ("name", "measure", "chance_method", "price_note", MACHINE_NAME)
 _RANGE = ("price_from", "price_to")  # which are not checked
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
-from mdp_lp.dp.chain import closed_classes
+from mdp_lp.dp.graph import closed_classes
 from mdp_lp.errors import TooLargeError
 from mdp_lp.lp.expressions import Key, Sums, as_array
 from mdp_lp.mdp.base import COST, Mdp, StateActions

@@ -32,8 +32,10 @@ CONSTRAINT_COLUMNS = {
     "price_from": float,
     "price_to": float,
     "dual": float,
+    "price_note": "str",
 }
-PRICE_COLUMNS = ("shadow_price", "confidence_price", "price_from", "price_to", "dual")
+PRICE_COLUMNS = ("shadow_price", "confidence_price", "price_from", "price_to", "dual", "price_note")
+AT_MOST = "at most"
 ZERO_EVERYWHERE = "is zero for every state and action that it counts"
 
 
@@ -72,6 +74,7 @@ def constraint_records(result: Result) -> list[dict[str, Any]]:
                 record |= {"confidence": stated.confidence, "slack": None}
             key = "confidence_price" if stated.confidence else "shadow_price"
             record |= {key: price and price * share, "dual": dual and dual * share}
+            record |= _price_note(result, [n for n, _ in result.problem.rows_of(constraint)])
             records.append(record | _price_range(result, _sides(result, constraint)))
     return records + list(_own_records(result))
 
@@ -108,6 +111,11 @@ def _price_range(result: Result, sides: list[_Side]) -> dict[str, float]:
     return {} if np.isnan(low) else {"price_from": low, "price_to": high}
 
 
+def _price_note(result: Result, rows: list[int]) -> dict[str, str]:
+    in_doubt = result.sensitivity is not None and result.sensitivity.may_overstate[rows].any()
+    return {"price_note": AT_MOST} if in_doubt else {}
+
+
 def _own_records(result: Result) -> Iterator[dict[str, Any]]:
     if (edits := result.edits) is None:
         return
@@ -130,7 +138,7 @@ def _own_records(result: Result) -> Iterator[dict[str, Any]]:
             if figures is not None:
                 price = -result.problem.sign * sum(s.sense * figures[s.number] for s in sides)
                 record[key] = None if np.isnan(price) else float(price) + 0.0
-        yield record
+        yield record | _price_note(result, [side.number for side in sides])
 
 
 def idle_constraints(result: Result) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Floats
+from mdp_lp.arrays import Flags, Floats
 from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optima
 from mdp_lp.mdp.base import COST, Quantity
@@ -157,17 +157,19 @@ class Result:
         return bool((self.excess <= ROUNDING).all())
 
     @property
+    def tight_rows(self) -> Flags:
+        """The rows that are met exactly, or have a price."""
+        assert self.multipliers is not None
+        met = self.problem.limits - self.usage <= NO_DIFFERENCE * self.row_sizes
+        return met | (self.multipliers > 0)
+
+    @property
     def has_faint_row(self) -> bool:
         """Tell whether a row that is met is worth so little that the gap leaves its price open."""
         if not self.problem.rows or self.multipliers is None or self.bound is None:
             return False
-        met = self.problem.limits - self.usage <= NO_DIFFERENCE * self.row_sizes
-        worth, gap = (
-            (self.multipliers * self.row_sizes)[
-                (met | (self.multipliers > 0)) & (self.row_sizes > 0)
-            ],
-            self.cost - self.bound,
-        )
+        worth = (self.multipliers * self.row_sizes)[self.tight_rows & (self.row_sizes > 0)]
+        gap = self.cost - self.bound
         doubt = abs(gap) + LAST_DIGITS * abs(self.cost)
         unpriced = gap > EXACT_FRONTIER * abs(self.cost)
         return bool(np.where(worth > 0, FAINT * worth < doubt, unpriced).any())

@@ -191,7 +191,8 @@ class Audit:
         if self._own:
             cost += self._own.cost
             gross += self._own.gross_cost + 1e-3 * abs(self._own.worth)
-        gross += 1e-3 * sum(n * machine.typical_cost for n, machine in self._followed)
+        typical = sum(n * machine.typical_cost for n, machine in self._followed)
+        gross += typical * (1e-3 if cost else 1)
         size = abs(cost) + 1e-3 * gross
         yield compare("cost of following the policy", claimed, cost, size)
         stated = summary.get("bound")

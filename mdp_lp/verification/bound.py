@@ -14,13 +14,14 @@ import numpy as np
 
 from mdp_lp.arrays import Floats, Groups, Ints, summed_by
 from mdp_lp.control import Control
+from mdp_lp.dp.graph import repeatable
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.dp.policy_iteration import gain_keeping
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Prices
 from mdp_lp.results.claim import StateFigures
 from mdp_lp.textbook.induction import backward_induction
-from mdp_lp.tolerances import SAME_GAIN
+from mdp_lp.tolerances import AGREEMENT, SAME_GAIN
 from mdp_lp.verification.arrays import check_arrays, quantity_of
 from mdp_lp.verification.checks import Check, compare, sizes
 from mdp_lp.verification.restated import Listed, Restated, Worked
@@ -45,6 +46,7 @@ class Bounding:
         self._machine, self._weights, self._duals = machine, weights, figures.duals
         self._occupancy, self._control = figures.occupancy, control
         self._unpriced = np.abs(np.nan_to_num(figures.values))
+        self._gain_varies = figures.gain is not None and bool(np.ptp(figures.gain))
         quantities = [quantity_of(machine, key) for key in weights]
         self._prices = Prices(quantities, np.array(list(weights.values())))
         best = optimal_policy(machine.mdp, self._prices, control, keep_values=True)
@@ -85,7 +87,7 @@ class Bounding:
             self.stages_worked += 1
             yield from check_arrays(machine, t, listed, matrices)
             if not by_induction:
-                yield from self._bellman_checks(t, listed)
+                yield from self._bellman_checks(t, listed, whole=sample is None)
 
     def _every_pair(self) -> Iterator[tuple[int, Listed | None]]:
         machine, listed = self._machine, None
@@ -123,7 +125,7 @@ class Bounding:
         kept = gain_keeping(pairs, gain, pairs.action_values(known, self._prices.at(0)))
         return pairs.greedy(kept)[1][None]
 
-    def _bellman_checks(self, t: int, listed: Listed) -> Iterator[Check]:
+    def _bellman_checks(self, t: int, listed: Listed, whole: bool) -> Iterator[Check]:
         pairs, state, _, worked = listed
         machine, (values, gain) = self._machine, self.proof
         mdp, groups = machine.mdp, Groups(state)
@@ -131,6 +133,7 @@ class Bounding:
         terms = [weight[t] * worked.amount(key) for key, weight in self._weights.items()]
         action_values = sum(terms) + mdp.discount * worked.expect(later)
         size = sum(map(np.abs, terms)) + machine.residual_share * worked.expect(np.abs(later))
+        claimed = values[t] + gain
         if np.ptp(gain):
             drift, rounding = _drift(worked, state, gain)
             gain_size = worked.expect(np.abs(gain)) + 1e-6 * np.abs(gain).max()
@@ -144,11 +147,15 @@ class Bounding:
             )
             drift -= np.repeat(np.maximum(groups.minimum(drift), 0), groups.sizes)
             action_values = np.where(drift > rounding, np.inf, action_values)
+        if whole and (np.ptp(gain) or self._gain_varies):
+            # A passing action may lead to a gain that is worse by less than rounding. Its
+            # relative value then means nothing, and cannot change any long-run average.
+            below = action_values < claimed[state] - AGREEMENT * size
+            action_values[below & ~repeatable(state, worked.matrix)] = np.inf
         least, best = groups.least(np.nan_to_num(action_values, nan=np.inf, posinf=np.inf))
-        claimed = values[t, groups.labels] + gain[groups.labels]
         yield compare(
             _BELLMAN,
-            claimed,
+            claimed[groups.labels],
             least,
             sizes(size[best] + np.abs(gain[groups.labels])),
             lambda n: machine.place(t, groups.labels[n]),

@@ -43,7 +43,9 @@ class Tangent(NamedTuple):
         return other.cost - self.at(other.limit) <= noise
 
     def crossing(self, other: Tangent) -> float:
-        return self.limit + (self.cost - other.at(self.limit)) / (self.price - other.price)
+        """The other's true tangent may be lower by its error, and must not cut the piece short."""
+        rise = self.cost - other.at(self.limit) + other.error
+        return self.limit + rise / (self.price - other.price)
 
 
 class Curve(ABC):

@@ -59,34 +59,49 @@ class Sensitivity:
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_lp"}
 
-    @cached_property
+    @property
     def prices(self) -> Floats:
-        problem, prices = self._problem, self._multipliers.copy()
-        is_ban = np.isin(np.arange(len(prices)), [problem.rows.index(row) for row in problem.bans])
+        return self._settled[0]
+
+    @property
+    def may_overstate(self) -> Flags:
+        """The rows that may be at a kink and could not be loosened alone, and keep their dual."""
+        return self._settled[1]
+
+    @cached_property
+    def _settled(self) -> tuple[Floats, Flags]:
+        prices, in_doubt = self._first_prices()
+        for row in np.flatnonzero(in_doubt).tolist() if len(prices) <= _MOST_ROWS else ():
+            here = self._here(row, prices[row])
+            if (piece := self._on_curve(row, methodcaller("loosened", here))) is not None:
+                in_doubt[row] = False
+                if self._is_ban[row] or piece.price < here.price * (1 - SAME_PRICE):
+                    prices[row] = piece.price
+        unknown = in_doubt & self._is_ban & (prices == 0)
+        return np.where(unknown, np.nan, prices), in_doubt & ~unknown
+
+    @cached_property
+    def _is_ban(self) -> Flags:
+        rows = [*map(self._problem.rows.index, self._problem.bans)]
+        rows += self._edits.bans if self._edits else ()
+        return np.isin(np.arange(len(self.limits)), rows)
+
+    def _first_prices(self) -> tuple[Floats, Flags]:
+        """Return the prices that need no further solve, and the rows whose prices are in doubt."""
+        problem, prices, is_ban = self._problem, self._multipliers.copy(), self._is_ban
+        # A ban's multiplier is 0 where the decomposition found it, as it lacks those actions.
+        in_doubt = is_ban | (prices > 0)
         if self._edits:
-            # A ban's multiplier is 0 where the decomposition found it, as it lacks those actions.
-            is_ban[list(self._edits.bans)] = True
-            in_doubt = (is_ban | (prices > 0)) & (len(prices) <= _MOST_ROWS)
-            in_doubt &= [side.rows[0] != ABSENT for side in self._edits.sides] or False
-        else:
-            unique = self._is_unique(is_ban)
-            in_doubt = (is_ban | (prices > 0)) & (not unique)
-            if is_ban.any() and (unique or not self._has_few_rows):
-                best = zip(problem.blocks, optima(problem, self._multipliers), strict=True)
-                priced = sum(block.count * optimum.objective for block, optimum in best)
-                for row in np.flatnonzero(is_ban).tolist():
-                    price = ban_price(problem, row, self._multipliers, priced)
-                    in_doubt[row], prices[row] = price is None, price or 0.0
-        for row in np.flatnonzero(in_doubt).tolist():
-            most = prices[row]
-            if (
-                piece := self._on_curve(row, methodcaller("loosened", self._here(row, most)))
-            ) is None:
-                # The multiplier is then all that is known, and a ban may have none.
-                prices[row] = np.nan if is_ban[row] and not most else most
-            elif is_ban[row] or piece.price < most * (1 - SAME_PRICE):
-                prices[row] = piece.price
-        return prices
+            rows = np.array([side.rows[0] for side in self._edits.sides])
+            return prices, in_doubt & (rows != ABSENT)
+        in_doubt &= not (unique := self._is_unique())
+        if is_ban.any() and (unique or not self._has_few_rows):
+            best = zip(problem.blocks, optima(problem, self._multipliers), strict=True)
+            priced = sum(block.count * optimum.objective for block, optimum in best)
+            for row in np.flatnonzero(is_ban).tolist():
+                price = ban_price(problem, row, self._multipliers, priced)
+                in_doubt[row], prices[row] = price is None, price or 0.0
+        return prices, in_doubt
 
     @property
     def _has_few_rows(self) -> bool:
@@ -98,7 +113,7 @@ class Sensitivity:
         if row not in self._ranges:
             ends = self._ranges[row] = np.full(2, np.nan)
             small = self._problem.period_states <= EXACT_STATES and len(self.limits) <= _MOST_ROWS
-            if small and not np.isnan(price := self.prices[row]):
+            if small and not (np.isnan(price := self.prices[row]) or self.may_overstate[row]):
                 here = self._here(row, price)
                 ends[:] = self._on_curve(row, methodcaller("piece", here)) or np.nan
         return self._ranges[row]
@@ -119,11 +134,10 @@ class Sensitivity:
                 return other if self.limits[other] == -self.limits[row] else None
         return None
 
-    def _is_unique(self, is_ban: Flags) -> bool:
+    def _is_unique(self) -> bool:
         """The multipliers are, with an extra action for each row that is met exactly."""
         result, rows = self._result, self._problem.rows
-        met = (self.limits - result.usage <= NO_DIFFERENCE * result.row_sizes) & ~is_ban
-        met |= (self._multipliers > 0) & ~is_ban
+        met = result.tight_rows & ~self._is_ban
         binding = {row.constraint for row, is_met in zip(rows, met, strict=True) if is_met}
         return result.extra_actions >= len(binding)
 
