@@ -276,10 +276,7 @@ class Awkward:
         high = next((optimum for optimum in optima if optimum is not None), None)
         low = self.optimum(NOISE[1], deterministic)
         try:
-            if method == "own rows":
-                solution = self.with_own_rows().solve()
-            else:
-                solution = mdp_lp.solve(self.model(), method, deterministic=deterministic)
+            solution = self.solved(method, deterministic)
         except mdp_lp.InfeasibleError:
             assert high is None, f"called infeasible, and the optimum is {float(high)}"
             return "right", None
@@ -302,6 +299,11 @@ class Awkward:
             return "unproved", solution
         assert high is None or found <= high + room, f"{found} for the optimum {float(high)}"
         return "right", solution
+
+    def solved(self, method, deterministic):
+        if method == "own rows":
+            return self.with_own_rows().solve()
+        return mdp_lp.solve(self.model(), method, deterministic=deterministic)
 
     def _gross(self, solution):
         """The size of the costs that may cancel in the objective, or any if it pays none."""
@@ -378,9 +380,104 @@ class Awkward:
         return judged
 
 
+class Softened(Awkward):
+    """The same tables as own rows, with own variables, costs on pairs and a bounded occupancy.
+
+    `overs[name]` is the cost of each unit by which that row is passed, and the most of them.
+    """
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        rng, self.plain = self.rng, self.model()
+        self.whole = rng.random() < 0.3
+        self.overs = {
+            name: (
+                rng.choice(COSTS),
+                rng.choice([2, 1e6] if self.whole else [None, None, 0.5, 1e6]),
+            )
+            for name in list(self.constraints)[: 1 if self.whole else 2]
+            if rng.random() < 0.8
+        }
+        self.tax = rng.choice([0, 0, 0.5, 4000])  # on each unit of u
+        self.cell = rng.randrange(self.horizon or 1), rng.randrange(self.n), 0
+        self.most = rng.choice([None, None, 0.25, 1e-9])
+
+    def with_own_rows(self):
+        lp = mdp_lp.build_lp(self.plain.with_changes({"constraints": None}))
+        model = lp.pyomo
+        domain = pyo.NonNegativeIntegers if self.whole else pyo.NonNegativeReals
+        model.over = pyo.Var(list(self.overs), domain=domain)
+        with warnings.catch_warnings(action="ignore", category=mdp_lp.Notice):
+            model.objective.expr += self.sign * self.tax * lp.total("u")
+            for name, keys in self.constraints.items():
+                total = lp.total(keys["measure"], keys.get("periods"), keys.get("where"))
+                if name in self.overs:
+                    model.over[name].setub(self.overs[name][1])
+                    model.objective.expr += self.sign * self.overs[name][0] * model.over[name]
+                    total += (-1 if "max" in keys else 1) * model.over[name]
+                row = pyo.Constraint(expr=(keys.get("min"), total, keys.get("max")))
+                model.add_component(name, row)
+        t, s, a = self.cell
+        model.occupancy[(*[t + 1] * bool(self.horizon), f"s{s}", f"a{a}")].setub(self.most)
+        return lp
+
+    @cached_property
+    def bans(self):
+        hard = [keys for name, keys in self.constraints.items() if name not in self.overs]
+        return [keys for keys in super().bans if any(keys is other for other in hard)]
+
+    def point(self, x):
+        cost, *usage = super().point(x)
+        cost += typed(self.tax) * self.total(x, {"measure": "u"})
+        return cost, *usage, *[x.get(self.cell, 0)] * bool(self.most)
+
+    def limits(self, noise=0):
+        return super().limits(noise) + [typed(self.most or 0) * (1 + noise)] * bool(self.most)
+
+    def passing(self, point, amounts):
+        cost = point[0] + sum(typed(self.overs[name][0]) * z for name, z in amounts.items())
+        rows = itertools.zip_longest(point[1:], self.constraints)
+        return cost, *(used - amounts.get(name, 0) for used, name in rows)
+
+    def optimum(self, noise, deterministic=False):
+        def within(*ranges):
+            corners = [dict(zip(self.overs, z, strict=True)) for z in itertools.product(*ranges)]
+            points = {self.passing(p, corner) for p in self.points() for corner in corners}
+            return best_lot(sorted(points), self.limits(noise))
+
+        ranges = [(0, typed(most or 1e30)) for _, most in self.overs.values()]
+        if not (self.whole and ranges):
+            return within(*ranges)
+        low, high = 0, int(ranges[0][1])  # the cost is convex in the one whole number
+        while low < high:
+            middle = (low + high) // 2
+            here, above = within([middle]), within([middle + 1])
+            low, high = (middle + 1, high) if here is None or above < here else (low, middle)
+        return within([low])
+
+    def solved(self, method, deterministic):
+        solution = (lp := self.with_own_rows()).solve()
+        self.chosen = {name: F(lp.pyomo.over[name].value) for name in self.overs}
+        assert not self.whole or all(abs(z - round(z)) < 1e-9 for z in self.chosen.values())
+        return solution
+
+    def follow(self, policy):
+        point, banned = super().follow(policy)
+        # The variables are doubles, so a row is given their rounding.
+        rounded = {name: z * (1 + F(1, 10**11)) for name, z in self.chosen.items()}
+        return (self.passing(point, self.chosen)[0], *self.passing(point, rounded)[1:]), banned
+
+    def routes(self):
+        return [("own rows", False)]
+
+    def judge_prices(self, solution):
+        return 0
+
+
 if __name__ == "__main__":  # python tests/exact.py FIRST LAST counts the verdicts on those seeds
     verdicts = Counter()
-    for table in map(Awkward, range(*map(int, sys.argv[1:3]))):
+    seeds = range(*map(int, sys.argv[1:3]))
+    for table in (kind(seed) for seed in seeds for kind in (Awkward, Softened)):
         for route in table.routes():
             verdict, solution = table.judge(*route)
             verdicts[verdict] += 1

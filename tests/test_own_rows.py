@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from exact import Softened
 from oracle import Literal
 from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pytest import approx
@@ -254,3 +255,60 @@ def test_a_wrong_kind_of_later_argument_is_named(lp):
     ):
         with pytest.raises(mdp_lp.InputError, match="give"):
             function(*arguments)
+
+
+@pytest.fixture
+def beyond_highs(monkeypatch):
+    def refuse(*_):
+        raise mdp_lp.InfeasibleError
+
+    monkeypatch.setattr("mdp_lp.lp.own.solve._by_lp", refuse)
+
+
+@pytest.mark.parametrize("seed", [*range(1, 3), *range(4, 12), 44, 158])
+def test_own_variables_costs_and_bounds_against_exact_fractions(seed, beyond_highs):
+    verdict, solution = Softened(seed).judge("own rows")
+    assert verdict == "right"
+    assert solution is None or mdp_lp.verify(solution).agrees
+
+
+def test_the_decomposition_takes_free_variables_and_terminal_costs(beyond_highs):
+    lp = mdp_lp.build_lp(baseline({"discount": 0.9, "terminal.inventory_value": 1.5}))
+    model = lp.pyomo
+    model.peak = pyo.Var()
+    model.under = pyo.Constraint(
+        [1, 2, 3], rule=lambda m, t: 900 * lp.total("units_produced", [t]) - m.peak <= 0
+    )
+    model.objective.expr += model.peak / 1000 + 2 * lp.total("setups") - 7
+    model.occupancy[1, 0, 0, 0, 3, 0].setlb(0.1)
+    optimum = PyomoHighs().solve(model.clone()).incumbent_objective
+    solution = lp.solve()
+    assert (solution.method, solution.objective) == ("decomposition", approx(optimum, rel=1e-9))
+    assert pyo.value(model.objective) == approx(optimum)
+    assert mdp_lp.verify(solution).agrees
+
+
+@pytest.mark.parametrize("domain", [pyo.NonNegativeReals, pyo.NonNegativeIntegers])
+def test_an_own_variable_goes_with_a_plan_drawn_by_lot(domain):
+    table = frame(
+        ("start", "buy", "kept", 1, 0, 0),
+        ("start", "skip", "broken", 1, 0, 0),
+        ("kept", "run", "kept", 1, 1, 4),
+        ("kept", "drop", "broken", 1, 9, 0),
+        ("broken", "run", "broken", 1, 9, 0),
+        extra=["crew"],
+    )
+    lp = mdp_lp.build_lp(mdp_lp.from_frame(table, horizon="infinite", start={"kept": 1}))
+    lp.pyomo.hired = pyo.Var(domain=domain, bounds=(0, 2))
+    lp.pyomo.crew = pyo.Constraint(expr=lp.total("crew") - lp.pyomo.hired <= 1)
+    lp.pyomo.objective.expr += lp.pyomo.hired
+    solution = lp.solve()  # three of a crew of four keep the machine in three runs of four
+    assert (solution.status, solution.objective) == ("optimal", approx(0.75 + 9 / 4 + 2))
+    assert "drawn_plan" in solution.policy
+    assert mdp_lp.verify(solution).agrees
+
+
+def test_an_unbounded_variable_is_named(soft):
+    soft.pyomo.objective.expr -= 3 * soft.pyomo.over
+    with pytest.raises(mdp_lp.SolverError, match="unbounded: over"):
+        soft.solve()

@@ -174,3 +174,11 @@ def test_a_row_that_forces_an_action_bans_the_others():
     lp = mdp_lp.build_lp(baseline())
     lp.pyomo.idle = pyo.Constraint(expr=lp.total("visits", where={"maintenance": "none"}) >= 4)
     assert set(lp.solve().policy["maintenance"]) == {"none"}
+
+
+def test_a_price_that_could_not_be_settled_is_marked(monkeypatch):
+    monkeypatch.setattr("mdp_lp.lp.prices.sensitivity._MOST_LISTED", 0)
+    copies = {f"c{n}": {"measure": "maintenance_cost", "max": 1} for n in range(25)}
+    solution = mdp_lp.solve(baseline({"constraints": copies}))
+    priced = solution.constraints.query("shadow_price != 0")  # each is worth nothing alone
+    assert set(priced["price_note"]) == {"at most"} and priced["price_to"].isna().all()

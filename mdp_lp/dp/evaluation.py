@@ -66,7 +66,6 @@ def reached_states(mdp: Mdp, policy: Policy) -> Flags:
 
 
 def totals(mdp: Mdp, policy: Policy, quantities: Sequence[Quantity]) -> Totals:
-    assert quantities[0] == COST
     by_period = np.empty((len(quantities), mdp.stages))
     signed = [number for number, q in enumerate(quantities) if mdp.may_be_negative(q)]
     gross = np.zeros_like(by_period)

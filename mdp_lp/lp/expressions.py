@@ -83,6 +83,7 @@ def side_rows(
 ) -> tuple[dict[Key, Any], dict[Key, float]]:
     """Return the sums and the bounds of `at_most` or of `at_least`, by their index."""
     rows = [row for row in problem.rows if row.family == family]
+    limits = dict(zip(problem.rows, problem.limits.tolist(), strict=True))
     columns = [(matrices, as_array(block.occupancy)) for block, matrices in blocks if rows]
     sums = {
         row.key: joined(
@@ -92,4 +93,4 @@ def side_rows(
         )
         for row in rows
     }
-    return sums, {row.key: row.bound for row in rows}
+    return sums, {row.key: row.sense * limits[row] for row in rows}

@@ -32,6 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "mip_feasibility_tolerance": INTEGRALITY,
     "mip_rel_gap": GAP / 10,
     "mip_abs_gap": 0.0,
+    "ipm_iteration_limit": 1_000,  # it needs under 100, or else goes round for ever
 }
 _RETRIES = ("simplex", "off"), ("ipx", "on")
 _Status = highspy.HighsModelStatus

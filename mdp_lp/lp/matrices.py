@@ -16,7 +16,7 @@ from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp.graph import closed_classes
 from mdp_lp.errors import TooLargeError
 from mdp_lp.lp.expressions import Key, Sums, as_array
-from mdp_lp.mdp.base import COST, Mdp, StateActions
+from mdp_lp.mdp.base import Mdp, StateActions
 from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideRow
 
@@ -169,7 +169,7 @@ class LpMatrices:
 
     @cached_property
     def period_cost(self) -> Floats:
-        return self.each(lambda pairs: pairs.measure(COST)) + self.terminal
+        return self.each(lambda pairs: pairs.measure(self.block.quantities[0])) + self.terminal
 
     @cached_property
     def cost(self) -> Floats:

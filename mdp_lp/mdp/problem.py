@@ -82,6 +82,11 @@ class Block:
         usage: Floats = np.tensordot(np.abs(self.weights), gross, 2) * self.copies
         return usage
 
+    def minimising(self, cost: Quantity) -> Block:
+        """Return it with another cost. Its rows may still count the model's own."""
+        weights = np.concatenate([np.zeros_like(self.weights[:, :1]), self.weights], axis=1)
+        return replace(self, quantities=(cost, *self.quantities), weights=weights)
+
     def banning(self, bans: Sequence[SideRow]) -> Block:
         mdp = self.mdp.base if isinstance(self.mdp, BannedMdp) else self.mdp
         own = [row for row in bans if row.constraint in self.side_constraints]
@@ -159,8 +164,11 @@ class Problem:
 
     def with_blocks(self, mdps: Sequence[Mdp]) -> Problem:
         """Return the same rows over other MDPs: with fewer actions, or with a lot drawn first."""
+        return self.of_blocks(replace(b, mdp=mdp) for b, mdp in zip(self.blocks, mdps, strict=True))
+
+    def of_blocks(self, blocks: Iterable[Block]) -> Problem:
         problem = copy.copy(self)
-        problem.blocks = [replace(b, mdp=mdp) for b, mdp in zip(self.blocks, mdps, strict=True)]
+        problem.blocks = list(blocks)
         return problem
 
     def with_constraints(self, added: Sequence[Scoped]) -> Problem:

@@ -40,7 +40,7 @@ from mdp_lp.tolerances import (
 POLISHED_STATES = 20_000  # up to this size the gap is closed to rounding
 _KEPT_BYTES = 400e6
 _MOST_STRICT_COLUMNS = 2_000_000
-_ILL_CONDITIONED = (
+ILL_CONDITIONED = (
     "the last digits of a constraint's bound are worth more than the gap, so no closer bound can "
     "be proved"
 )
@@ -63,6 +63,7 @@ class Decomposition:
         self.problem = problem
         self.pool = [] if pool is None else pool
         self.rounds = 0
+        self.farkas: Floats | None = None  # the prices that proved it infeasible, if any did
         self._control, self._executor, self._precise = control, executor, precise
         self._counts = np.array([block.count for block in problem.blocks])
         self._kept_bytes, self._strict = 0, False
@@ -87,7 +88,7 @@ class Decomposition:
                 "The decomposition's policy breaks a constraint: the model's figures span more "
                 "than HiGHS can resolve. Rescale the largest or smallest of them."
             )
-        return result if result.gap_to(proof.bound) <= GAP else result.unproved(_ILL_CONDITIONED)
+        return result if result.gap_to(proof.bound) <= GAP else result.unproved(ILL_CONDITIONED)
 
     def optimise(self, gap: float | None = None, kinks: bool = True) -> tuple[Mix, LagrangianBound]:
         """Return the best mix of policies and its proof, without drawing up one policy.
@@ -190,6 +191,7 @@ class Decomposition:
             if mix.multipliers.any() and not _same_duals(before, mix):
                 proof, before = self._price(mix.multipliers, 0.0, master.limits), mix
                 if proof.bound > ROW_ROUNDING * proof.charged:
+                    self.farkas = proof.multipliers
                     raise InfeasibleError
                 if self._extend(master, mix, proof, 0.0):
                     continue

@@ -5,28 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mdp_lp.arrays import Floats
-from mdp_lp.control import Control
-from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.mdp.base import StateActions, Tabulated
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.mdp.side import Scoped
 from mdp_lp.model.constraint import Constraint
-from mdp_lp.results.result import Result
 
-_MOST_ROWS = 200
+MOST_ROWS = 200
 
 
 def is_only_rows(edits: Edits) -> bool:
     """Tell whether the edits are a few rows on the occupancies, and bans."""
-    bounded = edits.bounded
-    barred = np.concatenate([c[~ok] for c, ok in zip(edits.occupancy, edits.allowed, strict=True)])
     plain = not (edits.variables or edits.changes_objective or edits.is_integer)
-    only_bans = np.isin(bounded, barred).all() and not edits.arrays.lower[bounded].any()
-    return bool(plain and only_bans and len(edits.rows) <= _MOST_ROWS)
+    return plain and not len(edits.limited) and len(edits.rows) <= MOST_ROWS
 
 
 def as_constraint(edits: Edits, name: str, coefficients: Floats, **bounds: Any) -> Scoped:
@@ -54,16 +46,3 @@ def as_problem(edits: Edits, freed: int | None = None) -> Problem:
         problem = problem.with_limits(problem.limits, problem.rows[freed : freed + 1])
         edits = replace(edits, problem=problem, rows=others)
     return edits.narrowed.with_constraints(added)
-
-
-def by_decomposition(edits: Edits, control: Control) -> tuple[Result, Edits]:
-    problem = as_problem(edits)
-    found = Decomposition(problem, control).solve()
-    assert found.multipliers is not None
-    numbers = [side.rows[0] for side in edits.sides]
-    duals = np.zeros(len(edits.arrays.row_lower) + 1)
-    np.add.at(duals, numbers, -found.multipliers * [row.sense for row in problem.rows])
-    plain = edits.narrowed.with_blocks([block.mdp for block in found.problem.blocks])
-    result = replace(found, problem=plain, multipliers=None, known_cost=found.cost)
-    x = edits.point(result, np.zeros(len(edits.arrays.cost)))
-    return result, replace(edits, x=x, duals=duals[:-1])

@@ -52,6 +52,7 @@ class Edits:
     totals: Sequence[Constraint] = ()  # the measures that the rows may have been made from
     x: Floats = field(default_factory=lambda: np.zeros(0))
     duals: Floats | None = None
+    bound_prices: Floats | None = None  # by column, where `duals` has no flow duals to imply them
 
     @cached_property
     def own_cost(self) -> Floats:
@@ -66,6 +67,13 @@ class Edits:
         """The occupancies that the user bounded or fixed."""
         columns = np.concatenate(self.occupancy)
         return columns[(self.arrays.lower[columns] != 0) | np.isfinite(self.arrays.upper[columns])]
+
+    @cached_property
+    def limited(self) -> Ints:
+        """The bounded occupancies whose bounds say more than a ban does."""
+        barred = [c[~ok] for c, ok in zip(self.occupancy, self.allowed, strict=True)]
+        is_barred = np.isin(self.bounded, np.concatenate(barred))
+        return self.bounded[~is_barred | (self.arrays.lower[self.bounded] != 0)]
 
     @property
     def is_integer(self) -> bool:

@@ -8,6 +8,7 @@ add within their bounds.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,6 +43,7 @@ def priced(
     added = edits.own_cost - arrays.matrix.T @ prices
     # A bound on an occupancy is a row too, and its reduced cost is its price.
     reduced = arrays.cost - arrays.matrix.T @ duals
+    reduced = reduced if edits.bound_prices is None else edits.bound_prices.copy()
     own = np.array(list(edits.variables), np.intp)
     size = np.abs(arrays.cost[own]) + abs(arrays.matrix[:, own]).T @ np.abs(prices)
     reduced[own] = added[own] * (np.abs(added[own]) > NO_DIFFERENCE * size)
@@ -80,6 +82,7 @@ def _as_written(edits: Edits, number: int) -> Mdp:
 
 
 def solved_lp(edits: Edits) -> SolvedLp:
+    edits = replace(edits, bound_prices=None)
     return SolvedLp(edits.arrays, Highs(edits.arrays), edits.priced_rows, _Checker(edits))
 
 

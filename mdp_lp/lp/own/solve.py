@@ -13,11 +13,17 @@ from mdp_lp.errors import InfeasibleError, InputError, SolverError
 from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.duals import row_duals
 from mdp_lp.lp.highs import Answer, UnboundedError
-from mdp_lp.lp.own.as_side_rows import by_decomposition, is_only_rows
+from mdp_lp.lp.own.as_side_rows import MOST_ROWS
+from mdp_lp.lp.own.by_decomposition import by_decomposition, can_decompose
 from mdp_lp.lp.own.editable import EditableLp
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.proof import prove
-from mdp_lp.lp.own.whole_numbers import UNPROVED, proved_search
+from mdp_lp.lp.own.whole_numbers import (
+    UNPROVED,
+    at_whole_numbers,
+    can_branch_exactly,
+    proved_search,
+)
 from mdp_lp.lp.policy import candidates, first_earning
 from mdp_lp.lp.prices.sensitivity import with_prices
 from mdp_lp.results.result import IntegerSearch, LpReading, Result, status_after
@@ -32,18 +38,7 @@ _BEYOND = (
 def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, str]:
     """Return the result and the method that found it. The Pyomo model then holds it too."""
     lp.suffixes()
-    method, found, only_rows = "lp", None, is_only_rows(edits)
-    try:
-        found = (_by_milp if edits.is_integer else _by_lp)(lp, edits, control)
-    except (InfeasibleError, SolverError):
-        if not only_rows:
-            raise
-    if only_rows and not (found and _is_settled(*found)):
-        exact = by_decomposition(edits, control)
-        if found is None or abs(found[0].cost - exact[0].cost) > NO_DIFFERENCE * abs(exact[0].cost):
-            method, found = "decomposition", exact
-    assert found is not None
-    result, solved = found
+    result, solved, method = (_by_milp if edits.is_integer else _by_either)(lp, edits, control)
     lp.load(solved)
     if solved.duals is not None:
         best = prove(solved, solved.duals)[1]
@@ -55,6 +50,21 @@ def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result
         result = result.amended(lp=LpReading(values, result.lp.trimmed if result.lp else 0.0))
     result = result.amended(edits=None if edits.is_empty else solved)
     return with_prices(edits.problem, result), method
+
+
+def _by_either(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits, str]:
+    """Whatever HiGHS says that the induction cannot check, the decomposition checks."""
+    try:
+        result, solved = _by_lp(lp, edits, control)
+    except (InfeasibleError, SolverError):
+        if not can_decompose(edits):
+            raise
+        return *by_decomposition(edits, control), "decomposition"
+    if can_decompose(edits) and not _is_settled(result, solved):
+        exact = by_decomposition(edits, control)
+        if abs(result.cost - exact[0].cost) > NO_DIFFERENCE * abs(exact[0].cost):
+            return *exact, "decomposition"
+    return result, solved, "lp"
 
 
 def _is_settled(result: Result, solved: Edits) -> bool:
@@ -82,11 +92,17 @@ def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edit
     return result, replace(edits, x=x, duals=duals)
 
 
-def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits]:
+def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits, str]:
     first = [o.actions for o in optima(edits.narrowed, np.zeros(len(lp.problem.rows)), control)]
     try:
         answer = proved_search(edits, control)
-        result, x = _policy(lp, edits, answer, first)
+        try:
+            result, x = _policy(lp, edits, answer, first)
+        except SolverError:
+            if not can_branch_exactly(edits):
+                raise
+            result, solved = by_decomposition(at_whole_numbers(edits, answer.x), control)
+            result, x = replace(result, notices=()), solved.x
     except UnboundedError:
         raise
     except SolverError:
@@ -102,7 +118,7 @@ def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Ed
     result = result.amended(bound=answer.bound, status=status, search=search)
     if not answer.stopped and result.gap_to(answer.bound) > GAP:
         result = result.unproved(UNPROVED)
-    return result, replace(edits, x=x)
+    return result, replace(edits, x=x), "lp"
 
 
 def _policy(
@@ -134,7 +150,7 @@ def _policy(
         if edits.problem.blocks[0].mdp.averages:
             raise SolverError(
                 "No stationary policy earns this LP's average cost. It may need a plan drawn by "
-                "lot, which is found for rows but not for variables, bounds or costs of your own."
+                f"lot, which is found for up to {MOST_ROWS} rows, bounds and variables of your own."
             ) from None
         raise SolverError(_BEYOND) from None
     x = edits.point(result, answer.x)

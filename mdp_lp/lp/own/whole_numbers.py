@@ -1,7 +1,8 @@
 """A user's integer variables: HiGHS finds a solution, and a short search tries to prove it.
 
-The search branches on those variables, and the induction proves each node's bound. If it does not
-finish, HiGHS's own bound stands only where the LP's figures are well within its resolution.
+The search branches on those variables, and the induction proves each node's bound. Where the LP's
+figures are well within HiGHS's resolution it solves the nodes, and its own bound stands if the
+search does not finish. Elsewhere the decomposition solves them.
 """
 
 from __future__ import annotations
@@ -14,7 +15,8 @@ import numpy as np
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.errors import InfeasibleError, LimitError, SolverError
-from mdp_lp.lp.highs import Answer, Highs
+from mdp_lp.lp.highs import Answer, Highs, UnboundedError
+from mdp_lp.lp.own.by_decomposition import by_decomposition, can_decompose
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.proof import prove
 from mdp_lp.tolerances import GAP, INTEGRALITY, TRUSTED_SPAN
@@ -34,15 +36,28 @@ def proved_search(edits: Edits, control: Control) -> Answer:
     highs = Highs(replace(arrays, integer=None))
     try:
         claimed: Answer | None = Highs(arrays).solve(control)
-    except InfeasibleError:
+    except UnboundedError:
+        raise
+    except (InfeasibleError, SolverError) as error:
+        if isinstance(error, SolverError) and _is_tame(edits):
+            raise
         claimed = None
 
+    exactly = can_branch_exactly(edits) and not _is_tame(edits)
+
     def solved(lower: Floats, upper: Floats) -> Answer | None:
-        highs.change_column_bounds(whole, lower[whole], upper[whole])
+        """Solve within these bounds on the whole numbers. The answer's `bound` is proved."""
+        node = _within(edits, lower, upper)
         try:
-            return highs.solve(control)
+            if exactly:
+                result, found = by_decomposition(node, control)
+                assert result.bound is not None
+                return Answer(result.cost, result.bound, found.x, None)
+            highs.change_column_bounds(whole, lower[whole], upper[whole])
+            answer = highs.solve(control)
         except InfeasibleError:
             return None
+        return replace(answer, bound=prove(edits, answer.row_duals, node.arrays)[0])
 
     best, closed, visited = claimed, np.inf, 0
     nodes = [(-np.inf, 0, arrays.lower, arrays.upper)]
@@ -59,8 +74,7 @@ def proved_search(edits: Edits, control: Control) -> Answer:
             visited += 1
             if answer is None:
                 continue
-            node = replace(arrays, lower=lower, upper=upper)
-            bound = max(bound, prove(edits, answer.row_duals, node)[0])
+            bound = max(bound, answer.bound)
             off = np.abs(answer.x - answer.x.round())[whole]
             if off.max() <= INTEGRALITY and (best is None or answer.objective < best.objective):
                 best = solved(answer.x.round(), answer.x.round()) or best
@@ -78,13 +92,33 @@ def proved_search(edits: Edits, control: Control) -> Answer:
         best = replace(best, stopped=stop)
     proved = min([closed, *(node[0] for node in nodes[:1])])
     if best is None:
-        if claimed is None and (proved == np.inf or _is_tame(edits)):
+        if (proved == np.inf and exactly) or (claimed is None and _is_tame(edits)):
             raise InfeasibleError
         raise SolverError(f"No solution was found, but {UNPROVED}.")
     if claimed is not None and _is_tame(edits) and claimed.bound <= best.objective:
         proved = max(proved, claimed.bound)
     stopped = best.stopped or (claimed and claimed.stopped)
     return replace(best, bound=proved, duals=None, stopped=stopped or None)
+
+
+def can_branch_exactly(edits: Edits) -> bool:
+    """Tell whether the decomposition can solve each branch."""
+    assert edits.arrays.integer is not None
+    return can_decompose(edits) and not edits.arrays.integer[np.concatenate(edits.occupancy)].any()
+
+
+def at_whole_numbers(edits: Edits, x: Floats) -> Edits:
+    return _within(edits, x.round(), x.round())
+
+
+def _within(edits: Edits, lower: Floats, upper: Floats) -> Edits:
+    arrays = edits.arrays
+    assert arrays.integer is not None
+    lower, upper = (
+        np.where(arrays.integer, new, old)
+        for new, old in ((lower, arrays.lower), (upper, arrays.upper))
+    )
+    return replace(edits, arrays=replace(arrays, lower=lower, upper=upper, integer=None))
 
 
 def _is_tame(edits: Edits) -> bool:
