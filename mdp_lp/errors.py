@@ -66,6 +66,10 @@ class TooLargeError(InputError):
     """The input is past a stated limit, or too large for the method asked for."""
 
 
+class EndlessError(InputError):
+    """A total until the process ends has no value: it cannot end, or it pays never to."""
+
+
 @dataclass(frozen=True)
 class Conflict:
     """A bound that cannot be met together with the others listed beside it.

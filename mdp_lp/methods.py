@@ -12,8 +12,10 @@ import numpy as np
 
 from mdp_lp.control import Control, Progress
 from mdp_lp.dp.induction import optimal_policy, proved_bound
+from mdp_lp.dp.total import require_an_end
 from mdp_lp.errors import (
     Conflict,
+    EndlessError,
     InfeasibleError,
     InputError,
     Interrupted,
@@ -138,11 +140,15 @@ def _by_lp(problem: Problem, control: Control, warm_start: bool) -> Result:
         result = solve_lp(problem, control, warm_start=warm_start)
     except NotStationaryError as error:  # the optimum needs a lot, which is a mix of policies
         result, claimed = Decomposition(problem, control).solve(), error.cost
-    except (InfeasibleError, SolverError) as error:
-        if problem.rows:
+    except (InfeasibleError, SolverError, EndlessError) as error:
+        if problem.blocks[0].mdp.until_end:  # this names the loop, if one is the cause
+            Decomposition(problem, control).solve()
+        elif problem.rows:
             Decomposition(problem, control).require_feasible()
         if isinstance(error, SolverError):
             raise
+        if isinstance(error, EndlessError):
+            raise SolverError(f"HiGHS's prices leave a loop that pays: {_BEYOND}") from None
         raise SolverError(
             f"HiGHS calls this LP infeasible, though a policy meets its constraints: {_BEYOND}"
         ) from None
@@ -190,7 +196,13 @@ def problem_of(model: Model, control: Control, method: str, **options: Any) -> P
     """Return the model as a problem. A sure cap can already show that it is infeasible."""
     require(model, Model)
     with explaining_failure(model, method, control):
-        return Problem(model, **options)
+        problem = Problem(model, **options)
+    for block in (block for block in problem.blocks if block.mdp.until_end):
+        try:
+            require_an_end(block.mdp.uncapped)
+        except EndlessError as error:
+            raise EndlessError(error.faults, block.members[0].name) from None
+    return problem
 
 
 def solution_from(result: Result, method: str, control: Control) -> Solution:

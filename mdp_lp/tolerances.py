@@ -40,6 +40,8 @@ NEGLIGIBLE_OCCUPANCY = 1e-17
 IMPROVEMENT = 2 * TIE
 # Two actions lead to one gain if theirs are this near: a long-run mean comes from a linear solve.
 SAME_GAIN = 1e-11
+# Before a move with less chance than this (absolute), a total takes enough steps to show rounding.
+RARE_MOVE = 1e-4
 # An iterative solve of a policy's equations is kept only if it is as good as a direct one.
 RESIDUAL = 1e-14
 

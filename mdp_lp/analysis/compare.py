@@ -48,10 +48,13 @@ def compare(subject: Subject) -> pd.DataFrame:
         mdp = mdp_of(kind.model)
         plans.append({optimal: least_cost_policy(mdp)} | kind.simpler_plans(mdp))
 
-    rows = []
+    rows: list[tuple[str, float, bool]] = []
     for name in (name for name in plans[0] if all(name in plan for plan in plans)):
         blocks = zip(problem.blocks, plans, strict=True)
         result = Result(problem, [_ignoring_caps(block.mdp, plan[name]) for block, plan in blocks])
+        if not result.ends:
+            rows.append((f"{name} (it may never end)", np.nan, False))
+            continue
         cost, kept = result.cost, bool(constraint_use(result)["kept"].all())
         if edits:
             named = zip(problem.blocks, plans, strict=True)

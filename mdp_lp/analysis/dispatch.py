@@ -185,6 +185,11 @@ class Dispatcher:
 
     def sample(self, runs: int, seed: int, control: Control) -> Runs:
         problem, rng = self._result.problem, np.random.default_rng(seed)
+        if any(block.mdp.can_end for block in problem.blocks):
+            raise InputError(
+                "the dispatch rule is not simulated for machines that end: lead those rows to a "
+                "state that stays there for nothing, and set ends = false"
+            )
         tally, blocks = Tally(problem, runs, problem.side_constraints), problem.blocks
         states = [rng.choice(b.mdp.state_count, b.count * runs, p=b.mdp.start) for b in blocks]
         splits = np.cumsum([block.count for block in blocks])[:-1]
@@ -198,9 +203,9 @@ class Dispatcher:
                 zip(blocks, np.split(actions, splits), strict=True)
             ):
                 played, states[n] = block.mdp.pairs(t, states[n], action.ravel()).draw(rng)
-                tally.add(block, played, block.discounts[t])
+                tally.add(block, played, block.discounts[t], np.arange(len(played)))
         for block, state in zip(blocks, states, strict=True):
-            tally.finish(block.mdp, state)
+            tally.finish(block.mdp, state, np.arange(len(state)))
         return tally.runs
 
 

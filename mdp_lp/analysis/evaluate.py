@@ -17,7 +17,7 @@ from mdp_lp.arrays import Columns, Flags, Floats
 from mdp_lp.control import UNLIMITED, Progress
 from mdp_lp.dp.evaluation import evaluate_policy, reached_states
 from mdp_lp.dp.induction import Optimum, optima
-from mdp_lp.dp.policy_iteration import gain_drift
+from mdp_lp.dp.policy_iteration import gain_drift, overtime
 from mdp_lp.errors import Fault, InfeasibleError, InputError, require
 from mdp_lp.files.policy_table import read_policy_table, read_rules
 from mdp_lp.kinds.properties import regret_allowed
@@ -184,7 +184,11 @@ def _mistakes(
     for pairs, _, occupancy in evaluate_policy(mdp, policy):
         t, state = pairs.t, pairs.state
         least = values[t][state] + gain[state]
-        regret = pairs.action_values(mdp.values_after(values, t), prices.at(t)) - least
+        regret = (
+            pairs.action_values(mdp.values_after(values, t), prices.at(t))
+            - least
+            - overtime(pairs, gain)
+        )
         if mdp.averages and multipliers.any():
             # Bounds on an average leave the way through the passing states to be chosen for them.
             regret = regret * (occupancy > 0)
@@ -194,7 +198,8 @@ def _mistakes(
         wrong = given[t, state] & (regret > regret_allowed(least))
         # A step towards breaking a sure cap has no regret to give, and shows under `feasible`.
         wrong &= best.actions[t, state] != NO_ACTION
-        if t + 1 < mdp.stages and (barred := best.actions[t + 1] == NO_ACTION).any():
+        later = 0 if mdp.stationary else t + 1
+        if later < mdp.stages and (barred := best.actions[later] == NO_ACTION).any():
             wrong &= pairs.expect(1.0 * barred) == 0
         better = mdp.action_columns(best.actions[t, state[wrong]])
         columns = mdp.state_columns(state[wrong]) | mdp.action_columns(pairs.action[wrong])

@@ -79,7 +79,7 @@ def simulate(
     solution, control = solution_of(subject, progress), Control(progress=progress)
     result = result_of(solution)
     problem = result.problem
-    periods = period_count(problem.blocks[0].mdp, periods)
+    periods = period_count(result, periods)
     moves = periods * sum(block.count for block in problem.blocks)
     if runs is None:
         affordable = (250_000 if dispatch else 10_000_000) // moves // 100 * 100

@@ -238,7 +238,7 @@ def occupancy(solution: Solution, machine: str | None = None) -> Figure:
         chances, name = np.array(marginals[field]), subject.name([field], "long")
         if mdp.stationary:
             axes.stairs(chances[0], np.arange(len(distinct) + 1) - 0.5, fill=True, color=COLOURS[0])
-            label(axes, name, "share of periods" if mdp.averages else "discounted share of periods")
+            label(axes, name, "discounted " * (mdp.discount < 1) + "share of periods")
         else:
             # The start is often certain, and would leave the rest too pale to read.
             top = chances[1:].max(initial=0) or 1

@@ -35,7 +35,17 @@ def figure_name(solution: Solution) -> str:
     model, noun = solution.model, "cost" if result_of(solution).problem.sign > 0 else "reward"
     if model.discount < 1:
         return f"expected discounted {noun}"
-    return f"expected {noun}" if model.periods else f"average {noun} per period"
+    if model._criterion == "total":
+        return f"expected total {noun}"
+    return f"expected {noun}" if model.periods else f"average {noun}{_each(solution)}"
+
+
+def _each(solution: Solution) -> str:
+    """Return what an average is per."""
+    mdps = [block.mdp for block in result_of(solution).problem.blocks]
+    if not mdps[0].averages:
+        return ""
+    return " per unit of time" if any(mdp.timed_by for mdp in mdps) else " per period"
 
 
 def solution_parts(solution: Solution) -> Parts:
@@ -52,6 +62,7 @@ def headline_parts(solution: Solution) -> Parts:
         state = "Stopped early, not" if result_of(solution).stopped_early else "Not"
         state += " proved optimal"
     span = f" over {periods} period{'s' * (periods > 1)}" if periods else ""
+    span += " until the process ends" * (solution.model._criterion == "total")
     yield Paragraph(
         f"{state}: {figure_name(solution)} {spelt(solution.objective, 9)}{span}.", "lead"
     )
@@ -132,8 +143,7 @@ def breakdown_parts(solution: Solution) -> Parts:
         figures = [
             f"{words(k)} {percent(v) if k in RATIOS else spelt(v, 4)}" for k, v in others.items()
         ]
-        each = " per period" * (solution.model.periods is None and solution.model.discount == 1)
-        yield Paragraph(f"Expected{each}: {', '.join(figures)}.")
+        yield Paragraph(f"Expected{_each(solution)}: {', '.join(figures)}.")
 
 
 def constraint_parts(solution: Solution) -> Parts:
@@ -243,6 +253,7 @@ def _span(low: float, high: float) -> str:
 def model_parts(model: Model) -> Parts:
     kind = kind_of(model)
     horizon = "an infinite horizon" if model.periods is None else f"{model.periods} periods"
+    horizon += " until it ends" * (model._criterion == "total")
     article = "An" if kind.name[0] in "AEIOU" else "A"
     yield Paragraph(
         f"{article} {kind.name} model over {horizon}, with discount {spelt(model.discount)}.",

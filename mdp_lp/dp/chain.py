@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from mdp_lp.arrays import Floats, Ints, summed_by
+from mdp_lp.arrays import Flags, Floats, Ints, summed_by
 from mdp_lp.dp.elimination import Elimination
-from mdp_lp.dp.graph import closed_classes
-from mdp_lp.errors import SolverError
+from mdp_lp.dp.graph import closed_classes, steps_to
+from mdp_lp.errors import EndlessError, SolverError
 from mdp_lp.mdp.base import StateActions
 from mdp_lp.tolerances import GAP, RESIDUAL, ROUNDING
 
@@ -30,12 +30,18 @@ DENSE_STATES, _MOST_DENSE_STATES = 40, 4_000
 class _System:
     """Solves (I − (1 − rate)·P)x = b on some states, or its transpose."""
 
-    def __init__(self, chain: sparse.csr_array, states: Ints | None, rate: float = 0.0) -> None:
+    def __init__(
+        self,
+        chain: sparse.csr_array,
+        states: Ints | None,
+        rate: float = 0.0,
+        ending: Floats | float = 0.0,
+    ) -> None:
         count, discount = chain.shape[0], 1 - rate
         inside = np.arange(count) if states is None else states
         outside = np.ones(count)
         outside[inside] = 0
-        self._leaving = rate + discount * (chain @ outside)[inside]
+        self._leaving = rate + discount * (chain @ outside + ending)[inside]
         self._moves = discount * (chain if states is None else chain[states][:, states])
         self._iterate = len(inside) > _DIRECT_STATES
 
@@ -95,37 +101,48 @@ class _System:
 
 class Chain:
     def __init__(self, pairs: StateActions, probability: Floats) -> None:
-        self._count = pairs.mdp.state_count
-        self._discount, self._rate = pairs.mdp.discount, pairs.mdp.rate
+        self._mdp, self._count = pairs.mdp, pairs.mdp.state_count
         self._choice = sparse.csr_array(
             (probability, (pairs.state, np.arange(len(pairs)))), (self._count, len(pairs))
         )
         self.matrix = self._choice @ pairs.matrix()
         self.matrix.eliminate_zeros()
+        self._ending, self._duration = self._choice @ pairs.ending, self._choice @ pairs.duration
 
     def occupancy(self, start: Floats) -> Floats:
-        """Return each state's discounted visits, or else its long-run share of the periods."""
-        if self._discount < 1:
-            return np.maximum(self._discounted.solve(start, transposed=True), 0)
+        """Return each state's discounted or total visits, or its visits per unit of time."""
+        if start[self.endless].any():
+            reached = np.isfinite(
+                steps_to(np.arange(self._count), self.matrix.T, start.nonzero()[0])
+            )
+            stuck = self._mdp.describe_states(np.flatnonzero(reached & (self.loops >= 0)))
+            raise EndlessError(f"The policy may never end: it can stay for ever in {stuck}.")
+        if not self._mdp.averages:
+            occupancy = np.zeros(self._count)
+            occupancy[~self.endless] = self._summing.solve(start[~self.endless], transposed=True)
+            return np.maximum(occupancy, 0)
         mass = start.copy()
         if len(self._transient):
             visits = self._passing.solve(start[self._transient], transposed=True)
             mass += visits @ self.matrix[self._transient]
             mass[self._transient] = 0
-        return self._shares * self._by_class(mass)
+        return self._shares * self._by_class(mass) / self.mean_duration
 
     def values(self, pair_costs: Floats) -> tuple[Floats, Floats]:
-        """Return the gain and the value of each state. With discounting the gain is zero.
+        """Return the gain and the value of each state. Only an average has a gain.
 
-        For average cost the value is the bias, whose long-run mean is zero.
+        There the value is the bias, whose long-run mean is zero. A total that may never end is
+        infinite.
         """
         costs = self._choice @ pair_costs
-        if self._discount < 1:
-            return np.zeros(self._count), self._discounted.solve(costs)
-        gain = self.limit(costs)
+        if not self._mdp.averages:
+            values = np.full(self._count, np.inf)
+            values[~self.endless] = self._summing.solve(costs[~self.endless])
+            return np.zeros(self._count), values
+        gain = self.limit(costs / self.mean_duration)
         others, system = self._anchored
         relative = np.zeros(self._count)
-        relative[others] = system.solve((costs - gain)[others])
+        relative[others] = system.solve((costs - gain * self._duration)[others])
         return gain, relative - self.limit(relative)
 
     def limit(self, values: Floats) -> Floats:
@@ -141,8 +158,38 @@ class Chain:
         return summed_by(self._class, values)[self._class]
 
     @cached_property
-    def _discounted(self) -> _System:
-        return _System(self.matrix, None, self._rate)
+    def mean_duration(self) -> Floats:
+        """The time between decisions in each recurrent class."""
+        mean = self._by_class(self._shares * self._duration) if self._mdp.timed_by else np.zeros(1)
+        return np.where(mean > 0, mean, 1.0)
+
+    @cached_property
+    def loops(self) -> Ints:
+        """The number of each state's class, if the policy never leaves it or ends, or else −1."""
+        stays = np.setdiff1d(self._recurrent_classes, self._class[self._ending > 0])
+        return np.where(np.isin(self._class, stays), self._class, -1)
+
+    def loop_shares(self) -> Floats:
+        """Return the share of its loop's steps that is spent in each state."""
+        inside = np.flatnonzero(self.loops >= 0)
+        anchors = inside[np.unique(self.loops[inside], return_index=True)[1]]
+        others, visits = np.setdiff1d(inside, anchors), 1.0 * (self.loops >= 0)
+        entering = self.matrix[anchors].sum(axis=0)[others]
+        visits[others] = _System(self.matrix, others).solve(entering, transposed=True)
+        return np.divide(visits, self._by_class(visits), out=visits.copy(), where=visits > 0)
+
+    @cached_property
+    def endless(self) -> Flags:
+        """Under a total, the states from which it may never end, and any with no action."""
+        if not self._mdp.until_end:
+            return np.zeros(self._count, bool)
+        every = np.arange(self._count)
+        return np.isfinite(steps_to(every, self.matrix, every[self.loops >= 0]))
+
+    @cached_property
+    def _summing(self) -> _System:
+        states = np.flatnonzero(~self.endless) if self.endless.any() else None
+        return _System(self.matrix, states, self._mdp.rate, self._ending)
 
     @cached_property
     def _classes(self) -> tuple[Ints, Ints]:

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from mdp_lp.arrays import Flags, Floats, summed_by
 from mdp_lp.dp.chain import Chain
 from mdp_lp.mdp.base import COST, Mdp, Quantity, StateActions
-from mdp_lp.mdp.policy import DecisionRule, Policy
+from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
 
 
 class Stage(NamedTuple):
@@ -65,6 +65,14 @@ def reached_states(mdp: Mdp, policy: Policy) -> Flags:
     return reached
 
 
+def is_endless(mdp: Mdp, policy: Policy) -> bool:
+    """Tell whether, under a total, the policy may never end from some state where it acts."""
+    if not mdp.until_end:
+        return False
+    state, action, probability = policy.rule(0)
+    return bool(Chain(mdp.pairs(0, state, action), probability).endless[state].any())
+
+
 def totals(mdp: Mdp, policy: Policy, quantities: Sequence[Quantity]) -> Totals:
     by_period = np.empty((len(quantities), mdp.stages))
     signed = [number for number, q in enumerate(quantities) if mdp.may_be_negative(q)]
@@ -89,6 +97,7 @@ def cost_to_go(mdp: Mdp, policy: Policy) -> tuple[Floats, Floats | None]:
         state, action, probability = policy.rule(0)
         pairs = mdp.pairs(0, state, action)
         gain, value = Chain(pairs, probability).values(pairs.measure(COST))
+        value[policy.actions[0] == NO_ACTION] = 0
         return value[None], gain if mdp.averages else None
     values = np.empty((mdp.stages, mdp.state_count))
     next_values = mdp.terminal

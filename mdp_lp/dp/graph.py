@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mdp_lp.arrays import Flags, Ints
+from mdp_lp.arrays import Flags, Floats, Ints, summed_by
 
 
 def closed_classes(graph: sparse.csr_array) -> tuple[Ints, Ints]:
@@ -30,3 +30,29 @@ def repeatable(state: Ints, matrix: sparse.csr_array) -> Flags:
             return kept
         kept[pair[leaves]] = False
         pair, after = pair[kept[pair]], after[kept[pair]]
+
+
+def steps_to(state: Ints, matrix: sparse.csr_array, targets: Ints) -> Floats:
+    """Return the fewest moves by these pairs that can lead from each state to a target."""
+    pair, after = matrix.nonzero()
+    backwards = sparse.csr_array((np.ones(len(pair)), (after, state[pair])), (matrix.shape[1],) * 2)
+    if not len(targets):
+        return np.full(matrix.shape[1], np.inf)
+    return csgraph.dijkstra(backwards, indices=targets, unweighted=True, min_only=True)
+
+
+def sure_to_end(state: Ints, matrix: sparse.csr_array, ending: Floats) -> tuple[Flags, Floats]:
+    """Tell which pairs leave some policy sure to end, with each one's chance of coming nearer.
+
+    A policy of such pairs, each with some chance of coming nearer, is sure to end.
+    """
+    usable = np.ones(len(state), bool)
+    while True:
+        steps = steps_to(state[usable], matrix[usable], np.unique(state[usable & (ending > 0)]))
+        safe = usable & (matrix @ (1.0 * np.isinf(steps)) == 0)
+        if safe.sum() == usable.sum():
+            break
+        usable = safe
+    moves = matrix.tocoo()
+    nearer = moves.data * (steps[moves.col] < steps[state[moves.row]])
+    return usable, usable * (ending + summed_by(moves.row, nearer, len(state)))

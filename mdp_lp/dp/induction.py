@@ -10,6 +10,7 @@ import numpy as np
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp.policy_iteration import policy_iteration
+from mdp_lp.dp.total import least_total
 from mdp_lp.mdp.base import COST, Mdp, Weights
 from mdp_lp.mdp.problem import Prices, Problem
 from mdp_lp.tolerances import GAP, LAST_DIGITS
@@ -52,6 +53,9 @@ def optimal_policy(
 ) -> Optimum:
     if not mdp.stationary:
         return backward_induction(mdp, prices, control, keep_values)
+    if mdp.until_end:
+        actions, values = least_total(mdp, prices.at(0), control)
+        return Optimum(float(mdp.start @ values), actions[None], values[None])
     actions, values, gain = policy_iteration(mdp, prices.at(0), control, prices.strict)
     objective = float(mdp.start @ (gain if mdp.averages else values))
     return Optimum(objective, actions[None], values[None], gain if mdp.averages else None)

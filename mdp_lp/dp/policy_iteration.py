@@ -38,7 +38,7 @@ class _Evaluated:
         if np.ptp(self.gain) <= ROUNDING * np.abs(self.gain).min():
             self.gain = np.full(len(actions), self.gain[0])
         # A poor action is paid for in every period, so it is judged against the cost of one period.
-        self.per_period = np.abs(self.gain + mdp.rate * self.values)
+        self.per_period = np.abs(self.gain * self.pairs.duration + mdp.rate * self.values)
 
     def matters(self, costs: Floats) -> Floats:
         """Return the loss a period that matters. Where nothing is paid, any of these costs does."""
@@ -55,7 +55,7 @@ def policy_iteration(
     for _ in range(_MOST_ITERATIONS):
         control.check()
         now = _Evaluated(mdp, weights, actions)
-        step = None if listed or np.ptp(now.gain) else _by_backup(mdp, weights, now)
+        step = None if listed or np.ptp(now.gain) or mdp.timed_by else _by_backup(mdp, weights, now)
         if step is None or (step.in_doubt and not step.change.any()):
             step = _by_listing(mdp.all_pairs(0), weights, now)
         # Exact arithmetic never returns to a policy, so a return means that only rounding is left.
@@ -85,14 +85,16 @@ def _by_listing(every: StateActions, weights: Weights, now: _Evaluated) -> _Step
     """Compare every action with the present one, as finely as doubles allow."""
     state, costs = every.state, every.priced(weights)
     present = every.action == now.pairs.action[state]
-    regret = every.action_values(now.values, weights)
+    regret = every.action_values(now.values, weights) - overtime(every, now.gain)
     regret -= regret[present][state]
     drift = gain_drift(every, now.gain)
     drift[present] = 0
     if (better_gain := every.groups.minimum(drift) < 0).any():
         return _Step(every.greedy(drift)[1], better_gain)
     regret[drift > 0] = np.inf
-    noise = LAST_DIGITS * (np.abs(costs) + every.expect(np.abs(now.values)))
+    noise = LAST_DIGITS * (
+        np.abs(costs) + every.expect(np.abs(now.values)) + np.abs(overtime(every, now.gain))
+    )
     noise += noise[present][state]
     if (better := every.groups.minimum(regret + noise) < 0).any():
         return _Step(every.greedy(regret + noise)[1], better)
@@ -117,8 +119,13 @@ def gain_drift(pairs: StateActions, gain: Floats) -> Floats:
     return net * (np.abs(net) > SAME_GAIN * gross)
 
 
+def overtime(pairs: StateActions, gain: Floats) -> Floats:
+    """Return the gain over the time that each pair takes beyond one unit."""
+    return gain[pairs.state] * (pairs.duration - 1)
+
+
 def gain_keeping(pairs: StateActions, gain: Floats, action_values: Floats) -> Floats:
-    """Return the action values, made infinite for the actions that lead to a worse gain."""
+    """Return the action values less `overtime`, and infinite where they lead to a worse gain."""
     drift = gain_drift(pairs, gain)
     least = np.repeat(np.maximum(pairs.groups.minimum(drift), 0), pairs.groups.sizes)
-    return np.where(drift > least, np.inf, action_values)
+    return np.where(drift > least, np.inf, action_values - overtime(pairs, gain))

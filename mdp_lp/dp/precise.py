@@ -10,17 +10,18 @@ from __future__ import annotations
 from decimal import Decimal, localcontext
 
 import numpy as np
+from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints, decimals
 from mdp_lp.control import Control
-from mdp_lp.dp.elimination import Elimination
+from mdp_lp.dp.elimination import Elimination, Numbers
 from mdp_lp.errors import SolverError
 from mdp_lp.mdp.base import StateActions
 
-_DIGITS = 150
+DIGITS = 150
 _AVERAGE_RATE = Decimal("1e-60")
 _NOISE = Decimal("1e-120")
-_MOST_STATES = 500
+MOST_STATES = 500
 
 
 def precise_actions(
@@ -28,29 +29,42 @@ def precise_actions(
 ) -> tuple[Ints, Ints]:
     """Return each state's best action among `pairs`, and the least action that ties with it."""
     mdp, groups, matrix = pairs.mdp, pairs.groups, pairs.matrix()
-    if mdp.state_count > _MOST_STATES:
+    if mdp.state_count > MOST_STATES:
         raise SolverError(
             "Some states are left so rarely that the best action is lost in rounding, and the "
-            f"model has over {_MOST_STATES} states to work out in more digits. Raise the smallest "
+            f"model has over {MOST_STATES} states to work out in more digits. Raise the smallest "
             "probabilities, or use a lower discount."
         )
-    with localcontext(prec=_DIGITS):
+    with localcontext(prec=DIGITS):
         rate = _AVERAGE_RATE if mdp.averages else Decimal(mdp.rate)
+        leaving = rate * decimals(pairs.duration) + (1 - rate) * decimals(pairs.ending)
         cost, moves = decimals(costs), (1 - rate) * decimals(matrix.data)
-        source = np.repeat(pairs.state, np.diff(matrix.indptr))
         chosen = np.flatnonzero(pairs.action == actions[pairs.state])
         while True:
             control.check()
             chain = (1 - rate) * decimals(matrix[chosen].toarray())
-            values = Elimination(chain, np.full(len(chosen), rate)).solve(cost[chosen])
-            # Differences of values, as rounding leaves a row's sum a little off 1.
-            change = np.add.reduceat(
-                moves * (values[matrix.indices] - values[source]), matrix.indptr[:-1]
+            values = Elimination(chain, leaving[chosen]).solve(cost[chosen])
+            regret = (
+                cost
+                + expected_change(pairs.state, moves, matrix, values)
+                - leaving * values[pairs.state]
             )
-            regret = cost + change - rate * values[pairs.state]
             least = groups.minimum(regret)
             if not (better := least < -_NOISE * np.abs(values).max()).any():
                 each_period = np.abs(rate * values).astype(float)
                 return pairs.action[chosen], pairs.greedy(regret.astype(float), each_period)[1]
             best = np.flatnonzero((regret == least[pairs.state]) & better[pairs.state])
             chosen[pairs.state[best]] = best
+
+
+def expected_change(
+    state: Ints, chances: Numbers, matrix: sparse.csr_array, values: Numbers
+) -> Numbers:
+    """Return each pair's Σ chance · (next value − own value), with `matrix`'s entries as chances.
+
+    Differences lose nothing to a row whose sum rounding has left a little off 1.
+    """
+    pair = np.repeat(np.arange(len(state)), np.diff(matrix.indptr))
+    change = np.zeros(len(state), values.dtype)
+    np.add.at(change, pair, chances * (values[matrix.indices] - values[state[pair]]))
+    return change

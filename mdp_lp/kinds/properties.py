@@ -16,6 +16,7 @@ import numpy as np
 from mdp_lp.arrays import Columns, Floats
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.dp.policy_iteration import gain_keeping
+from mdp_lp.dp.total import usable_pairs
 from mdp_lp.mdp.base import StateActions
 from mdp_lp.mdp.problem import Block
 from mdp_lp.tolerances import REGRET
@@ -81,7 +82,7 @@ def _optimal(block: Block, multipliers: Floats) -> list[StateActions]:
     best, optimal = optimal_policy(mdp, prices, keep_values=True), []
     assert best.values is not None
     for t in range(mdp.stages):
-        pairs = mdp.all_pairs(t)
+        pairs = usable_pairs(mdp, t)
         values = pairs.action_values(mdp.values_after(best.values, t), prices.at(t))
         if best.gain is not None:
             values = gain_keeping(pairs, best.gain, values)

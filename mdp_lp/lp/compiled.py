@@ -31,7 +31,7 @@ ABSENT = -1
 class Compiled:
     """`arrays` always minimises; `sense` is −1 where the Pyomo model maximises."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, needed: Iterable[Any] = ()) -> None:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(f"the LP has {len(objectives)} active objectives, and needs one")
@@ -39,10 +39,15 @@ class Compiled:
         with occupancies_unfixed(model.component_data_objects(pyo.Var)):
             form = _standard_form(model)
 
-        self.variables = form.columns
-        self._column = {id(variable): number for number, variable in enumerate(form.columns)}
+        # An action that stays where it is for nothing is in no row of a total, and keeps a column.
+        present = set(map(id, form.columns))
+        idle = [variable for variable in needed if id(variable) not in present]
+        self.variables = columns = [*form.columns, *idle]
+        self._column = {id(variable): number for number, variable in enumerate(columns)}
+        matrix = sparse.csc_array(form.A, dtype=float)
+        matrix.resize(matrix.shape[0], len(columns))
         self._row = {id(row.constraint): number for number, row in enumerate(form.rows)}
-        bounds = [(v.value, v.value) if v.fixed else v.bounds for v in form.columns]
+        bounds = [(v.value, v.value) if v.fixed else v.bounds for v in columns]
         kind = np.array([row.bound_type for row in form.rows])
         right = np.array(form.rhs, float)
         lower = np.where(kind == 1, -np.inf, right)
@@ -50,13 +55,13 @@ class Compiled:
             row = form.rows[number].constraint
             lower[number] = row.lb - self.constant(row)
         self.arrays = Arrays(
-            cost=self.sense * form.c.toarray()[0],
-            matrix=sparse.csc_array(form.A, dtype=float),
+            cost=self.sense * np.append(form.c.toarray()[0], np.zeros(len(idle))),
+            matrix=matrix,
             row_lower=lower,
             row_upper=np.where(kind == -1, np.inf, right),
             lower=np.array([-np.inf if low is None else low for low, _ in bounds], float),
             upper=np.array([np.inf if high is None else high for _, high in bounds], float),
-            integer=np.array([_is_integer(v) for v in form.columns]),
+            integer=np.array([_is_integer(v) for v in columns]),
             offset=self.sense * float(form.c_offset[0]),
         )
         self._check_rows(form.rows)
@@ -107,7 +112,9 @@ class PrimalLp:
 
     @cached_property
     def compiled(self) -> Compiled:
-        return Compiled(self.pyomo)
+        machines = zip(self.blocks, self.machines, strict=True)
+        needed = (x for block, m in machines if m.mdp.until_end for x in block.occupancy.values())
+        return Compiled(self.pyomo, needed)
 
     @property
     def arrays(self) -> Arrays:

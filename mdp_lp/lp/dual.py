@@ -72,7 +72,7 @@ def _add_values(block: Any, matrices: LpMatrices, problem: Problem, prices: Any)
     starting_value = weighted_sum(matrices.start, as_array(block.value))
     if matrices.gain_may_vary:
         block.gain = pyo.Var(block.STATES)
-        gain = Sums(pairs, sparse.csr_array(matrices.leaving.T), as_array(block.gain), control)
+        gain = Sums(pairs, sparse.csr_array(matrices.staying.T), as_array(block.gain), control)
         gain_less_next = Sums(pairs, net, as_array(block.gain), control)
         starting_value = weighted_sum(matrices.start, as_array(block.gain))
 
@@ -83,7 +83,8 @@ def _add_values(block: Any, matrices: LpMatrices, problem: Problem, prices: Any)
 
     elif mdp.averages:
         block.gain = pyo.Var()
-        gain, starting_value = dict.fromkeys(pairs, block.gain), block.gain
+        times = zip(pairs, matrices.stages[0].duration.tolist(), strict=True)
+        gain, starting_value = {pair: time * block.gain for pair, time in times}, block.gain
 
     @block.Constraint(block.PAIRS, doc="no action beats the value of its state")
     def bellman(block: Any, *pair: Any) -> Any:

@@ -16,6 +16,7 @@ from scipy import sparse
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.dp.policy_iteration import gain_keeping
+from mdp_lp.dp.total import least_total
 from mdp_lp.errors import SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.highs import LARGEST_ENTRY, Answer, Arrays, Highs
@@ -66,6 +67,10 @@ def flow_prices(
 
     values = np.zeros((mdp.stages, mdp.state_count))
     values.flat[matrices.nodes] = duals
+    if mdp.until_end:  # a loop that costs nothing is tight too, so the duals give no policy
+        return FlowPrices(
+            values, None, least_total(mdp, [], control)[0][None] if hint is None else hint
+        )
     tight = costs + mdp.discount * (matrices.arriving.T @ duals)
     scale = 0.0 if gain is None else np.abs(gain)
     stages = zip(matrices.stages, matrices.by_stage(tight), strict=True)
@@ -81,17 +86,17 @@ def _average_prices(
     """Return the gains, and then the relative values as the least cost of reaching a busy state."""
     count = net.shape[0]
     if matrices.gain_may_vary:
-        matrix = sparse.block_array([[net, None], [matrices.leaving, net]])
+        matrix = sparse.block_array([[net, None], [matrices.staying, net]])
         passing = np.where(np.isinf(costs), np.inf, 0)
         answer = _solve(matrix, np.append(costs, passing), np.repeat([0.0, 1.0], count), control)
         gain = answer.row_duals[count:]
         if np.ptp(gain) <= LP_FEASIBILITY * np.abs(gain).max():
             gain = np.full(count, gain.min())
     else:
-        matrix = sparse.vstack([net, np.ones((1, len(costs)))])
+        matrix = sparse.vstack([net, matrices.stages[0].duration[None]])
         answer = _solve(matrix, costs, np.append(np.zeros(count), count), control)
         gain = np.full(count, answer.row_duals[count])
-    busy = np.flatnonzero(matrices.leaving @ answer.x[: len(costs)] > 0.5)
+    busy = np.flatnonzero(matrices.staying @ answer.x[: len(costs)] > 0.5)
     stop = sparse.eye_array(count, format="csc")[:, busy]
     # A gain that rounding left too high would make going round for ever look better than stopping.
     surplus = (

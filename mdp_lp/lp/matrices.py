@@ -14,6 +14,7 @@ from scipy import sparse
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp.graph import closed_classes
+from mdp_lp.dp.total import usable_pairs
 from mdp_lp.errors import TooLargeError
 from mdp_lp.lp.expressions import Key, Sums, as_array
 from mdp_lp.mdp.base import Mdp, StateActions
@@ -74,7 +75,7 @@ class LpMatrices:
         self.block = block
         self.mdp: Mdp = block.mdp
         self.control = control
-        self.stages = stages or [self.mdp.all_pairs(t) for t in range(self.mdp.stages)]
+        self.stages = stages or [usable_pairs(self.mdp, t) for t in range(self.mdp.stages)]
         self.starts = np.cumsum([0, *map(len, self.stages)])
         self.t = np.repeat(np.arange(len(self.stages)), np.diff(self.starts))
         self.state = np.concatenate([pairs.state for pairs in self.stages])
@@ -147,10 +148,15 @@ class LpMatrices:
         )
 
     @cached_property
+    def staying(self) -> sparse.csr_array:
+        """[node, pair]: the time that the pair spends in that node."""
+        return self.leaving @ sparse.diags_array(self.each(lambda pairs: pairs.duration))
+
+    @cached_property
     def arriving(self) -> sparse.csr_array:
         """[node, pair]: the probability that the pair leads to that node."""
         if self.mdp.stationary:
-            return sparse.csr_array(self.stages[0].matrix().T)
+            return sparse.csr_array(self.stages[0].matrix().T)[self.nodes]
         blocks = [sparse.csr_array((len(self.stages[0].groups.labels), 0))]
         for pairs, later in zip(self.stages, self.stages[1:], strict=False):
             self.control.check()

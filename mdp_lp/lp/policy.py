@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.dp.graph import sure_to_end
 from mdp_lp.errors import SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.highs import Answer
@@ -97,9 +97,11 @@ def first_earning(
 ) -> Result:
     """Return the first of the policies that passes `earns`, or say that none reaches `cost`."""
     for policies, tolerance in options:
-        if earns(result := Result(problem, policies), tolerance):
+        if (result := Result(problem, policies)).ends and earns(result, tolerance):
             return result
     found = f"{problem.sign * cost:.9g}"
+    if not result.ends:
+        raise SolverError(f"The LP gives {found}, but its policy does not end.")
     if problem.blocks[0].mdp.averages and problem.rows:
         raise NotStationaryError(
             f"The LP gives {found}, which the stationary policy drawn from it does not earn.", cost
@@ -114,18 +116,9 @@ def first_earning(
 def _towards(mdp: Mdp, targets: Ints, otherwise: Ints) -> Ints:
     """Return actions that lead to the targets for sure, from every state that has such."""
     pairs = mdp.all_pairs(0)
-    matrix, usable = pairs.matrix(), np.ones(len(pairs), bool)
-    while True:
-        pair, next_state = matrix[usable].nonzero()
-        pair = np.flatnonzero(usable)[pair]
-        edges = np.ones(len(pair)), (next_state, pairs.state[pair])
-        backwards = sparse.csr_array(edges, (mdp.state_count,) * 2)
-        steps = csgraph.dijkstra(backwards, indices=targets, unweighted=True, min_only=True)
-        safe = usable & (matrix @ (1.0 * np.isinf(steps)) == 0)
-        if safe.sum() == usable.sum():
-            break
-        usable = safe
-    nearer = np.unique(pair[steps[next_state] < steps[pairs.state[pair]]])
+    arrived = 1.0 * np.isin(pairs.state, targets)
+    matrix = sparse.csr_array(sparse.diags_array(1 - arrived) @ pairs.matrix())
+    nearer = np.flatnonzero(sure_to_end(pairs.state, matrix, arrived)[1])
     keeps = nearer[pairs.action[nearer] == otherwise[0, pairs.state[nearer]]]
     actions = otherwise.copy()
     for chosen in (nearer[::-1], keeps):

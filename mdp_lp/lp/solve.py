@@ -6,6 +6,7 @@ import numpy as np
 
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import Optimum, optima, proved_bound
+from mdp_lp.dp.total import PayingLoopError
 from mdp_lp.errors import SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.duals import FlowPrices, flow_prices, row_duals
@@ -21,7 +22,7 @@ def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Res
     lp = PrimalLp(problem, control)
 
     # 2. Choose a first basis: the best policy when the side rows are ignored.
-    best = optima(problem, np.zeros(len(problem.rows)), control) if warm_start else []
+    best = first_basis(problem, control) if warm_start else []
     highs = lp.highs([optimum.actions for optimum in best])
 
     # 3. Solve.
@@ -31,7 +32,7 @@ def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Res
     # 4. Read the duals: the side rows' prices, and then every state's value at those prices.
     duals = row_duals(lp, highs, answer, control, lp.extra_rows)
     multipliers = lp.multipliers(duals)
-    if warm_start and multipliers.any():
+    if warm_start and (multipliers.any() or not best):
         best = optima(problem, multipliers, control)
     prices = [
         flow_prices(
@@ -60,6 +61,14 @@ def solve_lp(problem: Problem, control: Control, warm_start: bool = True) -> Res
     return result.amended(
         known_cost=result.cost, bound=float(bound), multipliers=multipliers, lp=reading
     )
+
+
+def first_basis(problem: Problem, control: Control) -> list[Optimum]:
+    """Return the best policies without the side rows, unless only those keep a total bounded."""
+    try:
+        return optima(problem, np.zeros(len(problem.rows)), control)
+    except PayingLoopError:
+        return []
 
 
 def _same_values(prices: FlowPrices, proof: Optimum) -> bool:

@@ -6,21 +6,22 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from mdp_lp.lp.expressions import as_array, weighted_sum
 from mdp_lp.lp.matrices import LpMatrices
 
 
 def add_average_rows(model: Any, matrices: LpMatrices) -> None:
     if not matrices.gain_may_vary:
 
-        @model.Constraint(doc="the shares of the periods sum to 1")
+        @model.Constraint(doc="the shares of the time sum to 1")
         def normalise(model: Any) -> Any:
-            return pyo.quicksum(model.occupancy.values()) == 1
+            return weighted_sum(matrices.stages[0].duration, as_array(model.occupancy)) == 1
 
         return
 
     # The multichain LP (Puterman, section 9.3): `transient` carries the start to where it ends.
     model.transient = pyo.Var(model.PAIRS, domain=pyo.NonNegativeReals)
-    settled = matrices.sums(matrices.leaving, model.occupancy)
+    settled = matrices.sums(matrices.staying, model.occupancy)
     net_passage = matrices.sums(matrices.leaving - matrices.arriving, model.transient)
     start = matrices.by_node(matrices.start)
 

@@ -24,6 +24,8 @@ from mdp_lp.errors import InputError
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule
 from mdp_lp.model.constraint import Measure
 
+_MOST_NAMED = 8
+
 
 @dataclass(frozen=True)
 class Breach:
@@ -110,7 +112,17 @@ class StateActions(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
-        """Play each pair once. Return pairs whose measures are as realised, and the next states."""
+        """Play each pair once. Return pairs whose figures are as realised, and the next states."""
+
+    @property
+    def ending(self) -> Floats:
+        """Each pair's chance of ending the process, which its row of `matrix` lacks."""
+        return np.zeros(len(self))
+
+    @cached_property
+    def duration(self) -> Floats:
+        """The expected time that each pair takes."""
+        return self.amount(self.mdp.timed_by) if self.mdp.timed_by else np.ones(len(self))
 
     @cached_property
     def groups(self) -> Groups:
@@ -195,8 +207,11 @@ class Mdp(ABC):
     ratios: tuple[str, ...] = ()  # those of RATIOS that it has both parts of
     action_dtype: Any = np.int32
     maximises = False  # whether the user's figures are rewards
+    can_end = False  # whether some pair has a chance of `ending`
+    timed_by: str | None = None  # the measure of time, where an average is per unit of it
 
-    def __init__(self, periods: int | None, discount: float) -> None:
+    def __init__(self, periods: int | None, discount: float, criterion: str) -> None:
+        self.criterion = criterion
         self.stationary = periods is None
         self.stages = periods or 1
         self.discount = discount
@@ -206,7 +221,17 @@ class Mdp(ABC):
 
     @property
     def averages(self) -> bool:
-        return self.stationary and self.discount == 1
+        return self.criterion == "average"
+
+    @property
+    def until_end(self) -> bool:
+        """Whether the cost is the total until the process ends, which a policy must bring about."""
+        return self.criterion == "total"
+
+    @property
+    def end_states(self) -> Flags:
+        """With no periods, the states whose every action stays there for nothing."""
+        return np.zeros(self.state_count, bool)
 
     def values_after(self, values: Floats, t: int) -> Floats:
         """Return the values that come after period t, given values[t, state] for every period."""
@@ -272,6 +297,15 @@ class Mdp(ABC):
         lists = [column.tolist() for column in columns.values()]
         period = [] if self.stationary else [[t + 1] * len(lists[0])]
         return list(zip(*period, *lists, strict=True))
+
+    def describe_states(self, states: Ints) -> str:
+        """Name some states of a stationary MDP in a message."""
+        columns = self.state_columns(states[:_MOST_NAMED])
+        names = [", ".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+        more = f" and {len(states) - len(names):,} more" * (len(states) > len(names))
+        if len(columns) > 1:
+            return f"({', '.join(columns)}) = {', '.join(f'({name})' for name in names)}{more}"
+        return f"state{'s' * (len(states) > 1)} {', '.join(map(repr, names))}{more}"
 
     def state_keys(self, t: int, state: Ints) -> list[tuple[Any, ...]]:
         """Return each state as it indexes `flow` in the LP."""

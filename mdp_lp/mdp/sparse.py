@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,18 +20,26 @@ from mdp_lp.model.sparse_table import PeriodTable, SparseTable
 
 class SparseMdp(Mdp):
     def __init__(self, model: EquationModel, table: SparseTable) -> None:
-        super().__init__(model.periods, model.discount)
+        super().__init__(model.periods, model.discount, model._criterion)
+        self._first = first = table.in_period(1)
+        if self.until_end:
+            table = replace(table, in_period={1: first.ending_at(first.end_states)}.__getitem__)
+        self.can_end, self.timed_by = table.in_period(1).ends is not None, model._duration
         self.table = table
         self.measure_called = model._measure_called
         self.state_count = len(table.start)
         self.maximises = table.maximises
-        self.measures = (*table.measures, "visits")
+        self.measures = tuple(dict.fromkeys([*table.measures, "visits"]))
         self.cost_parts, self.ratios = table.cost_parts, table.ratios
         self.start = table.start
         self.terminal = (-1 if self.maximises else 1) * table.terminal
         self.last_rows: tuple[PeriodTable, Ints, sparse.csr_array] | None = None
         self._signed: dict[str, bool] = {}
         self._action_count = len(next(iter(table.actions.values())))
+
+    @property
+    def end_states(self) -> Flags:
+        return self._first.end_states
 
     def _positions(self, t: int, state: Ints, action: Ints) -> Ints:
         listed, width = self.table.in_period(t + 1), self._action_count
@@ -102,7 +111,7 @@ class SparsePairs(StateActions):
         return self._listed.groups if isinstance(self.positions, slice) else Groups(self.state)
 
     def amount(self, name: str) -> Floats:
-        if name == "visits":
+        if name == "visits" and name not in self._listed.expected:
             return np.ones(len(self))
         if name == "cost" and self.mdp.maximises:
             return -self.amount("reward")
@@ -111,13 +120,27 @@ class SparsePairs(StateActions):
             return self._listed.amounts[name][self._drawn]
         return self._listed.expected[name][self.positions]
 
+    def measure(self, quantity: Quantity) -> Floats:
+        """Nothing counts at an end, except once for a constraint that asks where it ends."""
+        amounts, mdp = super().measure(quantity), self.mdp
+        if not mdp.until_end or callable(quantity.measure):
+            return amounts
+        by_state = any(key in mdp.table.states for key, _ in quantity.where)
+        return amounts if by_state else amounts * ~mdp.end_states[self.state]
+
+    @property
+    def ending(self) -> Floats:
+        if self._drawn is not None and self._listed.ends is not None:
+            return 1.0 * self._listed.ends[self._drawn]
+        return self._listed.ending[self.positions]
+
     def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
         table, wanted = self.mdp.table, set(map(label_text, labels))
         mask = np.array([label in wanted for label in table.labels[key]])
         return mask[self.state if key in table.states else self.action]
 
     def matrix(self) -> sparse.csr_array:
-        matrix = self._listed.matrix[self.positions].copy()
+        matrix = self._listed.moves[self.positions].copy()
         matrix.sum_duplicates()
         return matrix
 
@@ -125,11 +148,11 @@ class SparsePairs(StateActions):
     def _rows(self) -> sparse.csr_array:
         listed, positions = self._listed, self.positions
         if isinstance(positions, slice):
-            return listed.matrix
+            return listed.moves
         # Gathering rows costs more than multiplying by them, and a policy often repeats its rule.
         last = self.mdp.last_rows
         if last is None or last[0] is not listed or not np.array_equal(last[1], positions):
-            last = self.mdp.last_rows = listed, positions, listed.matrix[positions]
+            last = self.mdp.last_rows = listed, positions, listed.moves[positions]
         return last[2]
 
     def expect(self, values: Floats) -> Floats:

@@ -19,10 +19,11 @@ class WrappedMdp(Mdp):
     """It has the same measures and the same names for its actions as `base`."""
 
     def __init__(self, base: Mdp) -> None:
-        super().__init__(None if base.stationary else base.stages, base.discount)
+        super().__init__(None if base.stationary else base.stages, base.discount, base.criterion)
         self.base = base
         self.measures, self.cost_parts, self.ratios = base.measures, base.cost_parts, base.ratios
         self.action_dtype, self.maximises = base.action_dtype, base.maximises
+        self.can_end, self.timed_by = base.can_end, base.timed_by
 
     @property
     def uncapped(self) -> Mdp:
@@ -45,6 +46,10 @@ class NarrowedMdp(WrappedMdp):
         super().__init__(base)
         self.state_count, self.level_count = base.state_count, base.level_count
         self.start, self.terminal = base.start, base.terminal
+
+    @property
+    def end_states(self) -> Flags:
+        return self.base.end_states
 
     def pairs(self, t: int, state: Ints, action: Ints) -> StateActions:
         return self.base.pairs(t, state, action)

@@ -14,13 +14,14 @@ from pydantic_core import PydanticUndefined
 from mdp_lp.errors import Fault, InputError, Notice, require
 from mdp_lp.model.changes import changed
 from mdp_lp.model.constraint import Constraint, Vocabulary, constraint_faults
-from mdp_lp.model.fields import Discount, Horizon
+from mdp_lp.model.fields import Criterion, Discount, Horizon
+from mdp_lp.model.fingerprint import stated_keys
 from mdp_lp.model.validation import Given, Section, faults_of, plain
 
 if TYPE_CHECKING:
     from mdp_lp.model.equations import EquationModel
 
-_SHARED_KEYS = ("horizon", "discount", "constraints")
+_SHARED_KEYS = ("horizon", "discount", "criterion", "constraints")
 
 
 class Member(NamedTuple):
@@ -38,6 +39,7 @@ class Model(Section):
     horizon: Horizon
     discount: Discount = 1.0
     constraints: dict[str, Constraint] = {}  # noqa: RUF012
+    criterion: Criterion | None = None
 
     def __init__(self, /, **keys: Any) -> None:
         verbatim = self._parameters()
@@ -51,7 +53,7 @@ class Model(Section):
             faults += faults_of(error, type(self))
             wrong += [item["loc"] for item in error.errors()]
         given = Given(data, wrong)
-        faults += self._faults(given)
+        faults += [*_criterion_faults(given), *self._faults(given)]
         if not wrong:
             faults += self._part_faults()
         if given("constraints") and (vocabulary := self._vocabulary(given, sound=not faults)):
@@ -84,6 +86,13 @@ class Model(Section):
         """The number of periods, or None for an infinite horizon."""
         return self.horizon if isinstance(self.horizon, int) else None
 
+    @property
+    def _criterion(self) -> str:
+        """One of CRITERIA, or "finite". A total that is discounted needs no end."""
+        if self.periods:
+            return "finite"
+        return "discounted" if self.discount < 1 else self.criterion or "average"
+
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         """Return a copy with dotted keys replaced, as `--set` does. None removes a key."""
         require(changes, Mapping)
@@ -111,7 +120,7 @@ class Model(Section):
 
     def _identity(self) -> Any:
         """Return what the model's fingerprint is taken from."""
-        keys = {key: getattr(self, key) for key in type(self).model_fields}
+        keys = stated_keys(self)
         return keys | {key: plain(keys[key], 1) for key in self._parameters()}
 
     @property
@@ -164,6 +173,16 @@ class Model(Section):
         from mdp_lp.display.page import model_html  # the display layer lies above this one
 
         return model_html(self)
+
+
+def _criterion_faults(given: Given) -> Iterator[Fault]:
+    criterion, discount = given("criterion"), given("discount", default=1)
+    if criterion == "average" and given("horizon") not in (None, "infinite"):
+        yield Fault("criterion", 'a long-run average needs horizon = "infinite"', criterion)
+    elif criterion == "average" and discount not in (None, 1):
+        yield Fault("criterion", "an average is not discounted: remove discount", criterion)
+    elif criterion == "discounted" and discount == 1:
+        yield Fault("criterion", "add a discount below 1, such as discount = 0.95", criterion)
 
 
 def members_of(model: Model) -> list[Member]:

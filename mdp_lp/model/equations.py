@@ -82,7 +82,7 @@ class EquationModel(Model):
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
         alike = "_table" in vars(self) and all(
             split_key(key)[0] == "constraints"
-            or (key in ("horizon", "discount") and value == getattr(self, key))
+            or (key in ("horizon", "discount", "criterion") and value == getattr(self, key))
             for key, value in changes.items()
         )
         token = _ORIGINAL.set(self if alike else None)
@@ -117,6 +117,15 @@ class EquationModel(Model):
     def _measure_called(self, name: str) -> str:
         return name
 
+    @property
+    def _duration(self) -> str | None:
+        """The measure that is an action's time, where an average is per unit of time."""
+        return None
+
+    def _ending(self, t: int, state: Any, action: Any) -> float:
+        """Return the chance that the process ends here, which `period` leaves out."""
+        return 0.0
+
     def _allows(self, t: int, state: Any, actions: Iterable[Any]) -> list[Any]:
         """Return those of the actions that the state has. Plain tuples come back named."""
         allowed = {action: action for action in self.actions(t, state)}
@@ -149,7 +158,7 @@ class EquationModel(Model):
     def _identity(self) -> Any:
         if self._has_arrays:
             return super()._identity()
-        return [self._table.serial, self.discount, self.constraints]
+        return [self._table.serial, self.discount, self.criterion, self.constraints]
 
     def _vocabulary(self, given: Given, sound: bool) -> Vocabulary | None:
         if self._has_arrays:

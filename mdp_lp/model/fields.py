@@ -10,9 +10,11 @@ import numpy as np
 from pydantic import PlainValidator
 
 from mdp_lp import limits
+from mdp_lp.errors import suggest
 from mdp_lp.tolerances import ROUNDING, SILENT_ROUNDING
 
 Check = Callable[[Any], Any]
+CRITERIA = ("discounted", "average", "total")
 
 
 def rounding_allowance(entries: Any) -> Any:
@@ -107,6 +109,12 @@ def _discount(value: Any) -> float:
     return float(value)
 
 
+def _criterion(value: Any) -> str:
+    if value not in CRITERIA:
+        raise ValueError(f"unknown criterion; {suggest(value, CRITERIA)}")
+    return str(value)
+
+
 def rounding_notice(key: str, rows: Any) -> list[str]:
     """Return the notice for rows of probabilities that need more than noise rescaled away."""
     worst = max((math.fsum(row) for row in rows), key=lambda total: abs(total - 1))
@@ -123,3 +131,4 @@ Whole = Annotated[int, PlainValidator(whole())]
 Matrix = Annotated[tuple[tuple[float, ...], ...], PlainValidator(stochastic_matrix)]
 Horizon = Annotated[int | str, PlainValidator(_horizon)]
 Discount = Annotated[float, PlainValidator(_discount)]
+Criterion = Annotated[str, PlainValidator(_criterion)]

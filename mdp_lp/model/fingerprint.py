@@ -14,15 +14,25 @@ from mdp_lp.model.validation import Section
 
 # A function's behaviour cannot be compared, so it equals only itself, in this process.
 _THIS_PROCESS = uuid.uuid4().hex
+_LATER_KEYS = {"criterion", "ends", "duration"}  # those that format 1 lacked
 
 
 def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, default=_spelt_out).encode()).hexdigest()
 
 
+def stated_keys(section: Section) -> dict[str, Any]:
+    """Return every key, but for the later ones that are left at their defaults."""
+    return {
+        key: getattr(section, key)
+        for key, field in type(section).model_fields.items()
+        if key not in _LATER_KEYS or getattr(section, key) != field.default
+    }
+
+
 def _spelt_out(value: Any) -> Any:
     if hasattr(value, "_identity"):
         return value._identity()
     if isinstance(value, Section):
-        return {key: getattr(value, key) for key in type(value).model_fields}
+        return stated_keys(value)
     return [_THIS_PROCESS, id(value)] if callable(value) else repr(value)

@@ -39,7 +39,7 @@ class FleetModel(Model):
 
     @cached_property
     def members(self) -> list[Member]:
-        shared = {"horizon": self.horizon, "discount": self.discount}
+        shared = {"horizon": self.horizon, "discount": self.discount, "criterion": self.criterion}
         members, faults = [], []
         for name, machine in self.machines.items():
             changes = flatten(machine.set)
@@ -130,7 +130,7 @@ def one_by_one(model: Model) -> Model:
             while called != name and called in model.machines:
                 called += "'"
             machines[called] = {"model": machine.model, "set": machine.set}
-    shared = {key: getattr(model, key) for key in ("horizon", "discount", "constraints")}
+    shared = {key: value for key, value in model._keys().items() if key != "machines"}
     with warnings.catch_warnings(action="ignore", category=Notice):
         return FleetModel(machines=machines, **shared)
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from mdp_lp.arrays import Columns, Floats, Groups, Ints
+from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints
 from mdp_lp.model.constraint import RATIOS, Vocabulary, label_text
 
 
@@ -23,10 +23,41 @@ class PeriodTable:
     matrix: sparse.csr_array  # a repeated next state keeps its own entry, beside its own amounts
     expected: dict[str, Floats]  # each measure's expectation for each pair
     amounts: Mapping[str, Floats]  # the measures that are known for each entry of the matrix
+    ends: Flags | None = None  # the entries after which the process is over
 
     @cached_property
     def groups(self) -> Groups:
         return Groups(self.state)
+
+    @cached_property
+    def moves(self) -> sparse.csr_array:
+        """The matrix without the entries that end."""
+        if self.ends is None:
+            return self.matrix
+        moves = self.matrix.copy()
+        moves.data[self.ends] = 0
+        moves.eliminate_zeros()
+        return moves
+
+    @cached_property
+    def ending(self) -> Floats:
+        """Each pair's chance of ending."""
+        if self.ends is None:
+            return np.zeros(len(self.state))
+        return np.add.reduceat(self.matrix.data * self.ends, self.matrix.indptr[:-1])
+
+    @cached_property
+    def end_states(self) -> Flags:
+        """The states whose every action stays there for nothing."""
+        pair, after = self.moves.nonzero()
+        goes_on = self.expected["reward" if "reward" in self.expected else "cost"] != 0
+        goes_on[pair[after != self.state[pair]]] = True
+        goes_on |= self.ending > 0
+        return ~np.isin(np.arange(self.matrix.shape[1]), self.state[goes_on])
+
+    def ending_at(self, states: Flags) -> PeriodTable:
+        ends = np.repeat(states[self.state], np.diff(self.matrix.indptr))
+        return replace(self, ends=ends if self.ends is None else ends | self.ends)
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,6 +82,11 @@ class Result:
     def draws_a_plan(self) -> bool:
         return any(block.mdp.plan_chances is not None for block in self.problem.blocks)
 
+    @property
+    def ends(self) -> bool:
+        """Whether, if the cost is a total until the end, the policies are sure to get there."""
+        return not any(evaluation.is_endless(block.mdp, policy) for block, policy in self)
+
     @cached_property
     def extra_actions(self) -> int:
         """The freedom that its policies have to meet bounds exactly. A lot's plans count too.
@@ -155,6 +160,10 @@ class Result:
     def strictly_feasible(self) -> bool:
         """Whether only rounding is over. Any more could be the rare event that a row forbids."""
         return bool((self.excess <= ROUNDING).all())
+
+    def beats(self, other: Result | None) -> bool:
+        """Tell whether it is a valid answer, and cheaper than the other if there is one."""
+        return self.ends and (other is None or self.cost < other.cost) and self.strictly_feasible
 
     @property
     def tight_rows(self) -> Flags:

@@ -35,7 +35,7 @@ def chances(result: Result) -> dict[SideConstraint, Chance]:
     problem = result.problem
     mdp = problem.blocks[0].mdp
     # A long-run average is not the total of any one run.
-    if mdp.averages or not problem.side_constraints or period_count(mdp, 0) > limits.HORIZON:
+    if mdp.averages or not problem.side_constraints or period_count(result, 0) > limits.HORIZON:
         return {}
     owners: dict[SideConstraint, list[int]] = {
         constraint: [] for constraint in problem.side_constraints
@@ -52,14 +52,18 @@ def chances(result: Result) -> dict[SideConstraint, Chance]:
     alone: dict[int, list[SideConstraint]] = {}
     for constraint, (number, *others) in ((constraint, b) for constraint, b in owners.items() if b):
         one_machine = constraint.block is not None or problem.blocks[number].count == 1
-        if one_machine and not others and not problem.stationary:
+        if (
+            one_machine
+            and not others
+            and not (problem.stationary or problem.blocks[number].mdp.can_end)
+        ):
             alone.setdefault(number, []).append(constraint)
     found: dict[SideConstraint, Chance] = {}
     for number, side_constraints in alone.items():
         found |= _exact(result, number, side_constraints)
 
     if rest := [constraint for constraint in owners if constraint not in found]:
-        moves = period_count(mdp, 0) * sum(block.count for block in problem.blocks)
+        moves = period_count(result, 0) * sum(block.count for block in problem.blocks)
         runs = int(np.clip(_SIMULATED_MOVES // moves // 100 * 100, 200, _RUNS))
         drawn = sample(result, runs, 0, rest)
         label = f"simulated, {runs:,} runs"

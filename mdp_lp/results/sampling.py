@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Flags, Floats, Ints
-from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.arrays import Flags, Floats, Ints, summed_by
+from mdp_lp.dp.chain import Chain
+from mdp_lp.dp.evaluation import evaluate_policy, reached_states
 from mdp_lp.mdp.base import COST, Mdp, StateActions
 from mdp_lp.mdp.meter import breaks_bounds
 from mdp_lp.mdp.policy import Policy
@@ -50,31 +53,49 @@ class Tally:
             np.zeros(runs), {n: np.zeros((len(n.quantities), runs)) for n in side_constraints}
         )
 
-    def add(self, block: Block, played: StateActions, weight: float, first: bool = True) -> None:
-        """Count pairs laid out as [machine, run]. `first` says that they hold the first machine."""
+    def add(
+        self,
+        block: Block,
+        played: StateActions,
+        weight: Floats | float,
+        places: Ints,
+        first: bool = True,
+    ) -> None:
+        """Count pairs at their places in [machine, run]. `first` says if machine 0 is there."""
         runs = len(self.runs.cost)
-        self.runs.cost[:] += weight * played.measure(COST).reshape(-1, runs).sum(axis=0)
+        self.runs.cost[:] += summed_by(places % runs, weight * played.measure(COST), runs)
         counted = weight if self._problem.stationary else 1.0
         for constraint in self._in_period.get(played.t, ()):
             if constraint in block.side_constraints and (first or constraint.block is None):
+                share = counted if constraint.block is None else counted * (places < runs)
                 for total, quantity in zip(
                     self.runs.amounts[constraint], constraint.quantities, strict=True
                 ):
-                    amounts = played.measure(quantity).reshape(-1, runs)
-                    total += counted * (
-                        amounts.sum(axis=0) if constraint.block is None else amounts[0]
-                    )
+                    total += summed_by(places % runs, share * played.measure(quantity), runs)
 
-    def finish(self, mdp: Mdp, state: Ints) -> None:
-        terminal = mdp.terminal[state].reshape(-1, len(self.runs.cost)).sum(axis=0)
+    def finish(self, mdp: Mdp, state: Ints, places: Ints) -> None:
+        runs = len(self.runs.cost)
+        terminal = summed_by(places % runs, mdp.terminal[state], runs)
         self.runs.cost[:] += mdp.discount**mdp.stages * terminal
 
 
-def period_count(mdp: Mdp, for_average: int) -> int:
-    """Return a run's length. A discounted one stops where the rest weighs a billionth."""
+def period_count(result: Result, for_average: int) -> int:
+    """Return a run's length. A discounted one stops where the rest weighs a billionth.
+
+    A total's goes on to its end, and this is the longest that can be expected of it.
+    """
+    mdp = result.problem.blocks[0].mdp
+    if mdp.until_end:
+        return int(np.ceil(max(_most_steps(block.mdp, policy) for block, policy in result)))
     if mdp.averages:
         return for_average
     return int(np.ceil(np.log(1e-9) / np.log(mdp.discount))) if mdp.stationary else mdp.stages
+
+
+def _most_steps(mdp: Mdp, policy: Policy) -> float:
+    state, action, probability = policy.rule(0)
+    steps = Chain(mdp.pairs(0, state, action), probability).values(np.ones(len(state)))[1]
+    return float(steps[reached_states(mdp, policy)[0]].max())
 
 
 def sample(
@@ -85,27 +106,51 @@ def sample(
     periods: int = 1_000,
 ) -> Runs:
     streams = np.random.default_rng(seed).spawn(len(result.policies))  # one for each machine
-    tally = Tally(result.problem, runs, side_constraints)
+    tally, periods = Tally(result.problem, runs, side_constraints), period_count(result, periods)
     for (block, policy), rng in zip(result, streams, strict=True):
         mdp, start = block.mdp, _start(block.mdp, policy)
         for first, machines in _batches(block.count, runs):
             state = rng.choice(mdp.state_count, machines * runs, p=start)
-            for step in range(period_count(mdp, periods)):
-                weight = 1 / periods if mdp.averages else mdp.discount**step
-                t = 0 if mdp.stationary else step
-                played, state = mdp.pairs(t, state, policy.draw(t, state, rng)).draw(rng)
-                tally.add(block, played, weight, first)
-            tally.finish(mdp, state)
+            time: Any = periods
+            if mdp.timed_by:  # the same runs are played once beforehand, for their lengths
+                time = sum(
+                    s.played.duration for s in _steps(mdp, policy, state, periods, deepcopy(rng))
+                )
+            for number, step in enumerate(_steps(mdp, policy, state, periods, rng)):
+                weight = 1 / time if mdp.averages else mdp.discount**number
+                tally.add(block, step.played, weight, step.places, first)
+            tally.finish(mdp, step.after, step.places[step.goes_on])
     return tally.runs
+
+
+class _Step(NamedTuple):
+    played: StateActions
+    places: Ints  # of the runs that had not ended
+    goes_on: Flags | slice
+    after: Ints  # the next states of those that go on
+
+
+def _steps(
+    mdp: Mdp, policy: Policy, state: Ints, periods: int, rng: np.random.Generator
+) -> Iterator[_Step]:
+    places = np.arange(len(state))
+    for number in itertools.count() if mdp.until_end else range(periods):
+        t = 0 if mdp.stationary else number
+        played, state = mdp.pairs(t, state, policy.draw(t, state, rng)).draw(rng)
+        goes_on = played.ending == 0 if mdp.can_end else slice(None)
+        yield _Step(played, places, goes_on, state := state[goes_on])
+        if not len(places := places[goes_on]):
+            return
 
 
 def _start(mdp: Mdp, policy: Policy) -> Floats:
     """An average is sampled from the long-run distribution, so that the start does not bias it."""
     if not mdp.averages:
         return mdp.start
-    pairs, _, occupancy = next(evaluate_policy(mdp, policy))
-    shares: Floats = np.bincount(pairs.state, occupancy, mdp.state_count) / occupancy.sum()
-    return shares
+    pairs, probability, occupancy = next(evaluate_policy(mdp, policy))
+    if mdp.timed_by:  # each closed class gets its share of the runs, and not of the decisions
+        occupancy = occupancy * Chain(pairs, probability).mean_duration[pairs.state]
+    return summed_by(pairs.state, occupancy, mdp.state_count) / occupancy.sum()
 
 
 def _batches(count: int, runs: int) -> Iterator[tuple[bool, int]]:

@@ -12,6 +12,7 @@ from mdp_lp.errors import InputError, require
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.constraints import CONSTRAINT_COLUMNS, constraint_records, idle_constraints
+from mdp_lp.results.ends import end_notices
 from mdp_lp.results.result import Result
 
 
@@ -64,7 +65,7 @@ class Solution:
 
     @property
     def notices(self) -> list[str]:
-        return [*self.model.notices, *self._result.notices, *self._idle]
+        return [*self.model.notices, *self._result.notices, *self._remarks]
 
     @property
     def totals(self) -> dict[str, float | None]:
@@ -127,8 +128,8 @@ class Solution:
         return summary
 
     @cached_property
-    def _idle(self) -> list[str]:
-        return list(idle_constraints(self._result))
+    def _remarks(self) -> list[str]:
+        return [*idle_constraints(self._result), *end_notices(self._result)]
 
     @cached_property
     def _policy(self) -> pd.DataFrame:

@@ -73,7 +73,7 @@ def values(result: Result) -> pd.DataFrame:
             dual = np.full_like(value, np.nan) if result.duals is None else result.duals[number]
             if gain is not None:  # relative values are fixed only up to a constant
                 pairs, _, occupancy = next(evaluate_policy(block.mdp, followed))
-                dual = dual - dual[0, pairs.state] @ occupancy
+                dual = dual - dual[0, pairs.state] @ (occupancy * pairs.duration)
             for t in range(block.mdp.stages):
                 state = np.flatnonzero(followed.actions[t] != NO_ACTION)
                 columns = block.mdp.state_columns(state)

@@ -31,6 +31,7 @@ FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?$)[=+\-@\t\r]")
 _MOST_FAULTS = 20
 _CELLS_SAMPLED = 2_000
 _YES, _NO = {"1", "true", "yes", "y", "x"}, {"0", "false", "no", "n"}
+_TRUTHS = ("true", "false", "yes", "no")
 
 
 def read_sheet(source: Source, expected: Collection[str], encoding: str | None = None) -> Sheet:
@@ -191,6 +192,16 @@ class Sheet:
             except ValueError:
                 pass
         return 2 * numeric >= len(sample) > 0
+
+    def truths(self, name: str) -> Flags | None:
+        """Return a column that is written as true and false, or yes and no. A blank is false."""
+        cells = self._columns[heading_key(name)]
+        first = next((text for cell in cells if (text := self._text(cell))), "")
+        if first.lower() not in _TRUTHS:
+            return None
+        texts = pd.Series(cells).astype(str).str.strip().str.lower()
+        known = texts.isin([*_TRUTHS, ""]).to_numpy()
+        return texts.isin(("true", "yes")).to_numpy() if known.all() else None
 
     def flags(self, name: str) -> Flags:
         def flag(cell: object) -> bool:

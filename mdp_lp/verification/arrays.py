@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mdp_lp.arrays import Floats
 from mdp_lp.mdp.base import Breach, Quantity, StateActions
 from mdp_lp.verification.checks import Check, compare, sizes
 from mdp_lp.verification.limits import Counted, counted_by
 from mdp_lp.verification.own import OWN
-from mdp_lp.verification.restated import Listed, Restated
+from mdp_lp.verification.restated import DURATION, ENDING, Listed, Restated
 
 _MEASURES, _TRANSITIONS = "arrays: each measure", "arrays: each transition"
 
@@ -24,7 +25,13 @@ class FromArrays:
         self._machine, self._pairs = machine, pairs
         self.expect, self.advance = pairs.expect, pairs.advance
 
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self._pairs.matrix()
+
     def amount(self, key: Any) -> Floats:
+        if key in (ENDING, DURATION):
+            return self._pairs.ending if key == ENDING else self._pairs.duration
         return self._pairs.measure(quantity_of(self._machine, key))
 
 
@@ -83,6 +90,9 @@ def check_arrays(
         summed = f"{machine.name}the total of {name} in period {t + 1}"
         yield each if each.fails else compare(_MEASURES, total, right @ mass, size @ mass, summed)
 
+    for key in (ENDING, DURATION):
+        right = worked.amount(key)
+        yield compare(_TRANSITIONS, FromArrays(machine, pairs).amount(key), right, right, place)
     yield (each := compare(_TRANSITIONS, pairs.expect(values), worked.expect(values), 1.0, place))
     if not each.fails:
         right = worked.advance(mass)

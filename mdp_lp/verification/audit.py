@@ -166,6 +166,8 @@ class Audit:
     def _weights(self, block: Block, limits: list[Limit]) -> dict[Any, Any]:
         stages, discount = self._problem.stages, block.model.discount
         weights: dict[Any, Any] = defaultdict(lambda: np.zeros(stages), cost=np.ones(stages))
+        if block.mdp.until_end and not self._has_prices:
+            weights["cost"] *= 0  # no bound is proved, and with no prices a loop may pay
         for limit in limits:
             t = np.array(limit.periods) - 1
             for row in limit.rows():

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats, Groups, Ints, summed_by
 from mdp_lp.control import Control
-from mdp_lp.dp.graph import repeatable
+from mdp_lp.dp.graph import repeatable, sure_to_end
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.dp.policy_iteration import gain_keeping
 from mdp_lp.mdp.policy import NO_ACTION, Policy
@@ -23,8 +23,8 @@ from mdp_lp.results.claim import StateFigures
 from mdp_lp.textbook.induction import backward_induction
 from mdp_lp.tolerances import AGREEMENT, SAME_GAIN
 from mdp_lp.verification.arrays import check_arrays, quantity_of
-from mdp_lp.verification.checks import Check, compare, sizes
-from mdp_lp.verification.restated import Listed, Restated, Worked
+from mdp_lp.verification.checks import Check, compare, holds, sizes
+from mdp_lp.verification.restated import DURATION, ENDING, Listed, Restated, Worked
 from mdp_lp.verification.sampling import Sample, sampled_pairs
 
 # The weight of the cost and of each counted amount, by period and in that period's money.
@@ -119,7 +119,7 @@ class Bounding:
     def _greedy_actions(self) -> Ints:
         mdp, (values, gain) = self._machine.mdp, self.proof
         known = np.nan_to_num(values[0])
-        if not np.ptp(gain):
+        if not (np.ptp(gain) or mdp.timed_by):
             return mdp.backup(0, known, self._prices.at(0))[1][None]
         pairs = mdp.all_pairs(0)
         kept = gain_keeping(pairs, gain, pairs.action_values(known, self._prices.at(0)))
@@ -134,6 +134,16 @@ class Bounding:
         action_values = sum(terms) + mdp.discount * worked.expect(later)
         size = sum(map(np.abs, terms)) + machine.residual_share * worked.expect(np.abs(later))
         claimed = values[t] + gain
+        if mdp.until_end:  # a dead end has no value, whatever its actions seem to be worth
+            action_values[np.isinf(claimed[state])] = np.inf
+        action_values -= gain[state] * (worked.amount(DURATION) - 1)
+        size += np.abs(gain[state]) * worked.amount(DURATION) * bool(mdp.timed_by)
+        if mdp.until_end and whole:
+            usable = sure_to_end(state, worked.matrix, worked.amount(ENDING))[0]
+            missed = np.setdiff1d(state[usable], np.flatnonzero(np.isfinite(values[t])))
+            yield holds(
+                "an action in every state", not len(missed), machine.place(t, [*missed, 0][0])
+            )
         if np.ptp(gain):
             drift, rounding = _drift(worked, state, gain)
             gain_size = worked.expect(np.abs(gain)) + 1e-6 * np.abs(gain).max()

@@ -10,6 +10,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats, summed_by
 from mdp_lp.dp.chain import DENSE_STATES, Chain
+from mdp_lp.dp.graph import steps_to
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.listing import REMAINING_COST
@@ -17,7 +18,7 @@ from mdp_lp.results.claim import StateFigures
 from mdp_lp.verification.arrays import FromArrays, counted_keys
 from mdp_lp.verification.bound import Proof
 from mdp_lp.verification.checks import Check, compare, holds, sizes
-from mdp_lp.verification.restated import Restated, Worked
+from mdp_lp.verification.restated import DURATION, ENDING, Restated, Worked
 
 _VALUES, _OCCUPANCY = "value of the policy at every state", "occupancy of every state"
 
@@ -108,7 +109,10 @@ class Following:
             later = machine.values_after(values, t)
             later = np.where(np.isfinite(later), later, 0)
             size = np.abs(cost) + np.abs(gain) + machine.residual_share * step.expect(np.abs(later))
-            return cost + mdp.discount * step.expect(later), sizes(size)
+            overtime = gain * (step.amount(DURATION) - 1)
+            return cost + mdp.discount * step.expect(later) - overtime, sizes(
+                size + np.abs(overtime)
+            )
 
         gain = np.zeros(len(cost)) if figures.gain is None else figures.gain[rule.state]
         value, size = one_step(figures.values)
@@ -139,6 +143,12 @@ class Following:
             + 1e-20
         )
         yield compare(_OCCUPANCY, mass, right, size, partial(machine.place, 0))
+        if mdp.until_end:
+            ends = np.isfinite(
+                steps_to(rule.state, step.matrix, rule.state[step.amount(ENDING) > 0])
+            )
+            stuck = rule.state[~ends[rule.state]]
+            yield holds("the policy ends", not len(stuck), machine.place(0, [*stuck, 0][0]))
         if not mdp.averages:
             return
         # The flow rows leave open how the time is shared among closed classes. A figure that the
@@ -147,8 +157,9 @@ class Following:
         constant = chain.limit(1 + np.random.default_rng(0).random(mdp.state_count))
         kept = np.bincount(rule.state, rule.probability * step.expect(constant))
         yield compare(_OCCUPANCY, kept, constant, 1.0, partial(machine.place, 0))
+        time = mass * np.bincount(rule.state, rule.probability * step.amount(DURATION))
         shares = f"{machine.name}the shares of the closed classes"
-        yield compare(_OCCUPANCY, mass @ constant, machine.start @ constant, 1.0, shares)
+        yield compare(_OCCUPANCY, time @ constant, machine.start @ constant, 1.0, shares)
 
 
 def check_coverage(machine: Restated, policy: Policy, proof: Proof) -> Check:

@@ -44,6 +44,12 @@ class Outcome(NamedTuple):
     barred: bool = False
 
 
+ENDING, DURATION = (
+    "the chance of ending",
+    "the time taken",
+)  # which an outcome has among its amounts
+
+
 class Worked:
     """Some pairs of one period, as the equations give them."""
 
@@ -92,6 +98,7 @@ class Restated:
         self.model, self.mdp = model, mdp = block.model, block.mdp
         self.constraints, self.bans, self.own = constraints, bans, own
         self._has_other: dict[tuple[int, int], bool] = {}
+        self._ends: dict[Any, bool] = {}
         self.name = f"{block.members[0].name}: " * named
         self.faults: list[Check] = []
         self.counter = CapCounter({n: c for n, c in constraints.items() if c.confidence}, mdp)
@@ -101,7 +108,7 @@ class Restated:
         self.residual_share = max(1 - mdp.discount, 0.01) if mdp.stationary else 1.0
         self._outcomes: dict[tuple[int, int, Any], Outcome] = {}
         # Many pairs have the same successors, which are kept once.
-        self._successors: dict[tuple[bytes, bytes], Successors] = {}
+        self._successors: dict[tuple[bytes, bytes, float], Successors] = {}
         self._at_level = cache(
             lambda row, level: Successors(mdp.join(row.states, level), row.chances)
         )
@@ -243,9 +250,12 @@ class Restated:
     def _from_equations(self, t: int, number: int, action: Any) -> Outcome:
         state = self.state(number)
         measures, chances = self.model.period(t + 1, state, action)
-        amounts: dict[Any, float] = {**measures, "visits": 1}
+        amounts: dict[Any, float] = {"visits": 1, **measures}
+        amounts[DURATION] = measures[self.model._duration] if self.model._duration else 1
+        amounts[ENDING] = self.model._ending(t + 1, state, action)
         if "reward" in amounts:
             amounts["cost"] = -amounts["reward"]
+        at_end = self.mdp.until_end and self._is_end(state)
         for part, stated, name in self._parts:
             if not callable(part.measure):
                 amount = amounts.get(name, 0)
@@ -253,15 +263,33 @@ class Restated:
                 period = () if self.mdp.stationary else (t + 1,)
                 amount = part.measure(*period, *flat(state), *flat(action))
             counts = not stated.where or self._matches(stated, state, action)
+            if at_end and not callable(part.measure):
+                counts &= bool(stated.where.keys() & fields_of(state, "state").keys())
             amounts[part] = float(amount) * counts
-        return Outcome(amounts, self._numbered(chances, (t, number, action)))
+        if at_end:
+            amounts |= dict.fromkeys(["visits", *measures], 0) | {ENDING: 1}
+            chances = {}
+        return Outcome(amounts, self._numbered(chances, (t, number, action), amounts[ENDING]))
 
-    def _numbered(self, chances: Mapping[Any, float], place: Any) -> Successors:
+    def _is_end(self, state: Any) -> bool:
+        """Tell whether every action stays there for nothing."""
+        if state not in self._ends:
+            outcomes = (self.model.period(1, state, a) for a in self.model.actions(1, state))
+            self._ends[state] = all(
+                not amounts.get("reward", amounts.get("cost"))
+                and [s for s, p in chances.items() if p] == [state]
+                for amounts, chances in outcomes
+            ) and not any(self.model._ending(1, state, a) for a in self.model.actions(1, state))
+        return self._ends[state]
+
+    def _numbered(
+        self, chances: Mapping[Any, float], place: Any, ending: float = 0.0
+    ) -> Successors:
         states = np.fromiter(map(self._number.get, chances, repeat(-1)), np.intp, len(chances))
         p = np.fromiter(chances.values(), float, len(chances))
-        if (key := (states.tobytes(), p.tobytes())) not in self._successors:
+        if (key := (states.tobytes(), p.tobytes(), ending)) not in self._successors:
             kept = (p > 0) & (states >= 0)
-            if not abs((total := p[kept].sum()) - 1) <= SILENT_ROUNDING:
+            if not abs((total := p[kept].sum() + ending) - 1) <= SILENT_ROUNDING:
                 where = place if isinstance(place, str) else self.place(*place)
                 self._fault("the equations' probabilities sum to 1", where)
             self._successors[key] = Successors(states[kept], p[kept] / total)

@@ -41,7 +41,10 @@ def check_tables(
     duals = np.full(figures.values.shape, np.nan) if figures.duals is None else figures.duals
     amounts = {"value": sign * figures.values[t, state], "dual": sign * duals[t, state]}
     if figures.gain is not None:  # relative values have a long-run mean of zero
-        amounts["dual"] = amounts["dual"] - sign * duals[0] @ figures.occupancy[0]
+        time = np.bincount(
+            rules[0].state, rules[0].probability * mdp.pairs(0, *rules[0][:2]).duration
+        )
+        amounts["dual"] = amounts["dual"] - sign * duals[0] @ (figures.occupancy[0] * time)
         amounts["gain"] = sign * figures.gain[state]
     yield from _same("values", tables[1], _places(machine, t, state), amounts)
 

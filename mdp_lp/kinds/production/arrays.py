@@ -38,7 +38,7 @@ class ProductionMdp(Mdp):
     ratios = tuple(RATIOS)
 
     def __init__(self, model: ProductionKeys, needs: Needs) -> None:
-        super().__init__(model.periods, model.discount)
+        super().__init__(model.periods, model.discount, model._criterion)
         self.model = model
         self._needs = needs
         self.every_k, self.listed = _listing_rule(needs)

@@ -7,18 +7,18 @@ from collections import defaultdict
 from functools import cached_property
 
 from mdp_lp.kinds.table.keys import TableKeys
-from mdp_lp.kinds.table.transitions import EVERY_PERIOD
+from mdp_lp.kinds.table.transitions import ENDED, EVERY_PERIOD
 
 
 class TableEquations(TableKeys):
     def states(self) -> list[str]:
-        return list(self.transitions.states)
+        return list(self._solved.states)
 
     def actions(self, t: int, state: str) -> list[str]:
         return list(self._rows_of(t, state))
 
     def period(self, t: int, state: str, action: str) -> tuple[dict[str, float], dict[str, float]]:
-        rows, numbers = self.transitions.rows, self._rows_of(t, state)[action]
+        rows, numbers = self._solved.rows, self._rows_of(t, state)[action]
         typed = rows.probability[numbers].tolist()
         total = math.fsum(typed)
         amounts = {
@@ -27,13 +27,21 @@ class TableEquations(TableKeys):
             for name, column in rows.amounts.items()
         }
         chances: dict[str, float] = defaultdict(float)
-        for number, p in zip(rows.next_state[numbers].tolist(), typed, strict=True):
-            chances[rows.states[number]] += p / total
+        for number, p in zip(numbers, typed, strict=True):
+            if rows.ends is None or not rows.ends[number]:
+                chances[rows.states[rows.next_state[number]]] += p / total
         return amounts, dict(chances)
+
+    def _ending(self, t: int, state: str, action: str) -> float:
+        if (rows := self._solved.rows).ends is None:
+            return 0.0
+        typed = rows.probability[numbers := self._rows_of(t, state)[action]]
+        return math.fsum(typed[rows.ends[numbers]]) / math.fsum(typed)
 
     def start_distribution(self) -> dict[str, float]:
         if not self.start:
-            return dict(super().start_distribution())
+            first = [state for state in self.states() if self.actions(1, state) and state != ENDED]
+            return dict.fromkeys(first, 1 / len(first))
         total = math.fsum(self.start.values())
         return {state: p / total for state, p in self.start.items()}
 
@@ -46,7 +54,7 @@ class TableEquations(TableKeys):
 
     @cached_property
     def _index(self) -> dict[tuple[int, str], dict[str, list[int]]]:
-        rows = self.transitions.rows
+        rows = self._solved.rows
         index: dict[tuple[int, str], dict[str, list[int]]] = {}
         columns = (rows.period, rows.state, rows.action, rows.probability)
         for number, (t, s, a, p) in enumerate(zip(*(c.tolist() for c in columns), strict=True)):
@@ -57,4 +65,4 @@ class TableEquations(TableKeys):
 
     @property
     def _keys_vary(self) -> bool:
-        return bool((self.transitions.rows.period != EVERY_PERIOD).any())
+        return bool((self._solved.rows.period != EVERY_PERIOD).any())

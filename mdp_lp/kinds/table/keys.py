@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainValidator, StrictStr
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault, suggest
+from mdp_lp.kinds.table import columns
 from mdp_lp.kinds.table.transitions import Transitions
 from mdp_lp.model import fields
 from mdp_lp.model.constraint import Vocabulary
 from mdp_lp.model.equations import EquationModel
 from mdp_lp.model.fields import Number, Probability
-from mdp_lp.model.validation import Given
+from mdp_lp.model.validation import Given, plain
 
 
 def _transitions(value: Any) -> Transitions:
@@ -26,15 +28,48 @@ def _transitions(value: Any) -> Transitions:
     return value
 
 
+def _ends(value: Any) -> Any:
+    if not (isinstance(value, str) or value is False):
+        raise ValueError("give the name of a column of true and false, or false for none")
+    return value
+
+
 class TableKeys(EquationModel):
     kind: Literal["table"] = "table"
     transitions: Annotated[Transitions, PlainValidator(_transitions)]
     start: dict[str, Probability] = {}  # noqa: RUF012
     terminal: dict[str, Number] = {}  # noqa: RUF012
+    ends: Annotated[str | bool, PlainValidator(_ends)] | None = None
+    duration: StrictStr | None = None
+
+    @cached_property
+    def _given(self) -> Given:
+        return Given(plain(self._keys()), [])
+
+    @cached_property
+    def _solved(self) -> Transitions:
+        """The transitions with their ends."""
+        return columns.as_solved(self._given)
+
+    @property
+    def _duration(self) -> str | None:
+        return (
+            self.duration and self._measure_called(self.duration)
+            if self._criterion == "average"
+            else None
+        )
+
+    def _identity(self) -> Any:
+        identity = super()._identity()
+        return identity | {"transitions": self._solved} if self._has_arrays else identity
 
     @property
     def notices(self) -> list[str]:
-        notices = [*super().notices, *self.transitions.notices]
+        notices = [
+            *super().notices,
+            *self.transitions.notices,
+            *columns.column_notices(self._given),
+        ]
         if self.start:
             notices += fields.rounding_notice("start", [self.start.values()])
         if late := [p for p in self.transitions.periods if p > (self.periods or 0)]:
@@ -70,6 +105,16 @@ class TableKeys(EquationModel):
         table: Transitions | None = given("transitions")
         if table is None:
             return
+        yield from columns.ends_faults(table, given("ends"))
+        if duration := given("duration"):
+            yield from columns.duration_faults(table, duration)
+            if horizon not in (None, "infinite") or given("discount", default=1) not in (None, 1):
+                remedy = (
+                    "a finite horizon and a discount count transitions, not time. Remove it, or "
+                    "use an infinite horizon with no discount"
+                )
+                yield Fault("duration", remedy, duration)
+        table = columns.as_solved(given)
         states = {state: number for number, state in enumerate(table.states)}
         for key in ("start", "terminal"):
             for state in given(key) or {}:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mdp_lp.kinds.base import Kind
+from mdp_lp.kinds.table.columns import ends_column
 from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.kinds.table.reader import read_transitions
 
@@ -25,4 +26,6 @@ class TableKind(Kind):
             f"It has {len(table.states):,} states, {len(table.actions):,} actions, and the "
             f"measures {', '.join(table.measures)}."
         )
+        if column := ends_column(table, self.model.ends):
+            sentence += f" The rows marked under {column} end the process."
         return sentence, {"start": self.model.start, "terminal": self.model.terminal}

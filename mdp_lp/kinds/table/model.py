@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints, normalised
 from mdp_lp.errors import InputError
+from mdp_lp.kinds.table.columns import ends_column
 from mdp_lp.kinds.table.equations import TableEquations
+from mdp_lp.kinds.table.transitions import ENDED, Transitions
 from mdp_lp.mdp.base import Mdp, Needs
 from mdp_lp.mdp.sparse import SparseMdp
 from mdp_lp.model.sparse_table import SparseTable
@@ -23,6 +26,7 @@ class TableModel(TableEquations):
         """Return the transitions with the columns of a transitions file."""
         table = self.transitions
         states, actions = np.array(table.states, object), np.array(table.actions, object)
+        marked = {k: Transitions(replace(table.rows, ends=f)) for k, f in table.rows.flags.items()}
         frames = []
         for period in range(1, (self.periods or 1) + 1) if table.periods else [1]:
             pairs = table.pairs(period)
@@ -33,12 +37,19 @@ class TableModel(TableEquations):
                 "next_state": states[pairs.matrix.indices],
                 "probability": pairs.matrix.data,
             }
-            frames.append(pd.DataFrame(columns | dict(pairs.amounts)))
+            columns |= pairs.amounts
+            columns |= {name: each.pairs(period).ends for name, each in marked.items()}
+            frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
     def to_quantecon(self) -> tuple[Floats, sparse.csr_matrix, float, Ints, Ints]:
-        """Return (R, Q, beta, s_indices, a_indices) for DiscreteDP. A cost is a negative R."""
+        """Return (R, Q, beta, s_indices, a_indices) for DiscreteDP. A cost is a negative R.
+
+        Rows that end lead to one more state, the last.
+        """
         table = self.transitions
+        if column := ends_column(table, self.ends):
+            table = table.ended_by(column, True, None)
         if table.periods:
             raise InputError("QuantEcon's arrays have no periods, and these transitions do")
         pairs = table.pairs(1)
@@ -48,12 +59,13 @@ class TableModel(TableEquations):
         return reward, matrix, self.discount, pairs.state.copy(), pairs.action.copy()
 
     def _arrays(self, needs: Needs) -> Mdp:
-        rows = self.transitions
+        rows = self._solved
+        first = rows.has_action(1) & (np.array(rows.states, object) != ENDED)
         table = SparseTable(
             {"state": np.array(rows.states, object)},
             {"action": np.array(rows.actions, object)},
             rows.pairs,
-            normalised(rows.by_state(self.start) if self.start else rows.has_action(1)),
+            normalised(rows.by_state(self.start) if self.start else first),
             rows.by_state(self.terminal),
             rows.measures,
         )

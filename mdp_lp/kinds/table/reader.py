@@ -37,12 +37,15 @@ def read_transitions(source: Source, encoding: str | None = None) -> Transitions
     sheet.require(*_REQUIRED, objective)
 
     amounts = {objective: sheet.numbers(objective, required=False)}
+    flags = {}
     for name in sheet.headings:
         if heading_key(name) in map(heading_key, _KNOWN):
             continue
+        if (marks := sheet.truths(name)) is not None:
+            flags[name] = marks
         if sheet.holds_numbers(name):
             amounts[name] = sheet.numbers(name, required=False)
-        else:
+        elif marks is None:
             sheet.notice(f"the column {name} does not hold numbers, so it is not a measure")
     period = np.full(len(sheet), float(EVERY_PERIOD))
     if "period" in sheet:
@@ -70,5 +73,6 @@ def read_transitions(source: Source, encoding: str | None = None) -> Transitions
         probability,
         amounts,
         place,
+        flags,
     )
     return Transitions(rows, sheet.source, sheet.notices)

@@ -97,6 +97,7 @@ def to_table(model: Model, *, every_k: bool = False) -> TableModel:
         transitions=Transitions(rows),
         horizon=model.horizon,
         discount=model.discount,
+        criterion=model.criterion,
         start={s: p for s, p in zip(labels["state"], mdp.start, strict=True) if p},
         terminal={s: sign * v for s, v in zip(labels["state"], mdp.terminal, strict=True) if v},
         constraints={name: translated(name, c) for name, c in model.constraints.items()},

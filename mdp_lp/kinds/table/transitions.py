@@ -20,6 +20,7 @@ from mdp_lp.spreadsheet.headings import heading_key
 from mdp_lp.tolerances import SILENT_ROUNDING
 
 EVERY_PERIOD = 0
+ENDED = "(ended)"
 _MOST_FAULTS = 100
 
 
@@ -40,6 +41,8 @@ class Rows:
     probability: Floats
     amounts: Mapping[str, Floats]  # "cost" or "reward", and any other measures
     place: Callable[[Ints], str] = field(default=_nowhere)  # where a user finds these rows
+    flags: Mapping[str, Flags] = field(default_factory=dict)  # the columns of true and false
+    ends: Flags | None = None
 
     def without_unused_states(self) -> tuple[Rows, list[str]]:
         used = np.zeros(len(self.states), bool)
@@ -50,6 +53,25 @@ class Rows:
         state, next_state = number[self.state], number[self.next_state]
         kept = replace(self, states=list(labels[used]), state=state, next_state=next_state)
         return kept, list(labels[~used])
+
+    def ending(self, ends: Flags) -> Rows:
+        """Where a row that ends would lead plays no part, so that state needs no action."""
+        return replace(self, next_state=np.where(ends, self.state, self.next_state), ends=ends)
+
+    def with_end_state(self, ends: Flags, clock: str | None) -> Rows:
+        """Return rows that lead to one more state instead of ending, where only time counts."""
+        amounts = {**self.amounts, "visits": np.ones(len(ends))}
+        end = len(self.states)
+        return Rows(
+            [*self.states, ENDED],
+            [*self.actions, ENDED],
+            np.append(self.period, EVERY_PERIOD),
+            np.append(self.state, end),
+            np.append(self.action, len(self.actions)),
+            np.append(np.where(ends, end, self.next_state), end),
+            np.append(self.probability, 1),
+            {name: np.append(column, name == clock) * 1.0 for name, column in amounts.items()},
+        )
 
     def name(self, rows: Ints) -> str:
         first = rows[0]
@@ -66,7 +88,7 @@ class Transitions:
     def __init__(self, rows: Rows, source: str = "", notices: Sequence[str] = ()) -> None:
         if not len(rows.state):
             raise InputError("there are no transitions: give at least one row", source)
-        if taken := {"visits", *RATIOS} & rows.amounts.keys():
+        if (taken := {"visits", *RATIOS} & rows.amounts.keys()) and ENDED not in rows.actions:
             raise InputError(f"{taken.pop()} is a built-in measure: rename the column", source)
         rows, unused = rows.without_unused_states()
         self.rows = replace(rows, place=_nowhere)  # for the equations, without the whole sheet
@@ -101,10 +123,12 @@ class Transitions:
             rows.next_state[order],
             probability,
             {name: amounts[order] for name, amounts in rows.amounts.items()},
+            None if rows.ends is None else rows.ends[order],
         )
         self._period = self._keys // (len(self.states) * len(self.actions))
         self.periods: list[int] = [p for p in np.unique(self._period).tolist() if p != EVERY_PERIOD]
         self._by_period: dict[int, PeriodTable] = {} if self.periods else {EVERY_PERIOD: self._all}
+        self._ended: dict[tuple[str, bool, str | None], Transitions] = {}
 
     def _identity(self) -> str:
         return self._digest
@@ -119,6 +143,7 @@ class Transitions:
             matrix.indices,
             matrix.data,
             *self._all.amounts.values(),
+            *(() if self._all.ends is None else [self._all.ends]),
         ):
             digest.update(array.tobytes())
         return digest.hexdigest()
@@ -127,7 +152,13 @@ class Transitions:
         return f"<{self._all.matrix.nnz:,} transitions among {len(self.states):,} states>"
 
     def _pairs(
-        self, keys: Ints, starts: Ints, target: Ints, chance: Floats, amounts: Mapping[str, Floats]
+        self,
+        keys: Ints,
+        starts: Ints,
+        target: Ints,
+        chance: Floats,
+        amounts: Mapping[str, Floats],
+        ends: Flags | None,
     ) -> PeriodTable:
         state, action = np.divmod(keys % (len(self.states) * len(self.actions)), len(self.actions))
         index = np.int32 if len(target) < 2**31 else np.int64
@@ -141,7 +172,7 @@ class Transitions:
             expected[name] = np.where(
                 low == high, low, np.add.reduceat(chance * amount, starts[:-1])
             )
-        return PeriodTable(state, action, matrix, expected, amounts)
+        return PeriodTable(state, action, matrix, expected, amounts, ends)
 
     def pairs(self, period: int) -> PeriodTable:
         period = period if period in self.periods else EVERY_PERIOD
@@ -155,10 +186,28 @@ class Transitions:
             starts = np.append(0, np.cumsum(sizes))
             entry = np.arange(starts[-1]) + np.repeat(whole.indptr[chosen] - starts[:-1], sizes)
             amounts = {name: amount[entry] for name, amount in self._all.amounts.items()}
+            ends = None if self._all.ends is None else self._all.ends[entry]
             self._by_period[period] = self._pairs(
-                self._keys[chosen], starts, whole.indices[entry], whole.data[entry], amounts
+                self._keys[chosen], starts, whole.indices[entry], whole.data[entry], amounts, ends
             )
         return self._by_period[period]
+
+    def flags(self, column: str) -> Flags | None:
+        """Return a column of true and false, or of 0 and 1, by the rows as they were given."""
+        for name, values in {**self.rows.amounts, **self.rows.flags}.items():
+            if heading_key(name) == heading_key(column) and np.isin(values, (0, 1)).all():
+                return values == 1
+        return None
+
+    def ended_by(self, column: str, in_a_state: bool, duration: str | None) -> Transitions:
+        """Return it with the rows that a column marks ending the process."""
+        if (key := (column, in_a_state, duration)) not in self._ended:
+            ends = self.flags(column)
+            assert ends is not None
+            clock = duration and self.measure_called(duration)
+            rows = self.rows.with_end_state(ends, clock) if in_a_state else self.rows.ending(ends)
+            self._ended[key] = Transitions(rows)
+        return self._ended[key]
 
     def measure_called(self, name: str) -> str:
         """Return the measure that `name` spells, in whatever letter case or spacing."""

@@ -17,12 +17,14 @@ import numpy as np
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import less_rounding
-from mdp_lp.errors import InfeasibleError, LimitError, SolverError
+from mdp_lp.dp.total import unbounded_total
+from mdp_lp.errors import EndlessError, InfeasibleError, LimitError, SolverError
 from mdp_lp.lp.decomposition.master import Master, Mix
 from mdp_lp.lp.decomposition.mixture import markov_policy
 from mdp_lp.lp.decomposition.pricing import Column, price
 from mdp_lp.lp.decomposition.smoothing import DualSmoothing, LagrangianBound
 from mdp_lp.lp.decomposition.tableau import Goal
+from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import Result, status_after
 from mdp_lp.tolerances import (
@@ -95,8 +97,8 @@ class Decomposition:
 
         With `kinks`, prices that are not unique are those of loosening the bounds.
         """
-        free, limits = self._unconstrained(), self.problem.limits
-        if (free.overuse <= ROW_ROUNDING * np.abs(limits)).all():
+        free, limits = self.unconstrained(), self.problem.limits
+        if free.bound > -np.inf and (free.overuse <= ROW_ROUNDING * np.abs(limits)).all():
             weights = [(column, 1.0) for column in free.columns]
             return Mix(free.bound, weights, free.multipliers, np.zeros(0)), free
 
@@ -106,7 +108,11 @@ class Decomposition:
         master.tableau.goal = Goal.COST
         if gap is None:
             gap = POLISHED_GAP if self.problem.period_states <= POLISHED_STATES else PRICE_GAP
-        mix, proof = self._converge(master, tried, 1.0, gap, keep=True)
+        try:
+            mix, proof = self._converge(master, tried, 1.0, gap, keep=True)
+        except UnboundedError:
+            paying = (c for c in reversed(master.tableau.columns) if c.loop and c.totals.cost < 0)
+            raise self._unbounded(next(paying)) from None
         # A price is as exact as the gap is small beside its row's own worth, not beside the cost.
         worth = (mix.multipliers * np.abs(limits))[(mix.multipliers > 0) & (limits != 0)]
         finer = (
@@ -117,7 +123,8 @@ class Decomposition:
                 self._drop_ties()
             gap = finer * (finer > LAST_DIGITS)  # at 0 it goes on until no column helps
             mix, proof = self._converge(master, [proof], 1.0, gap, keep=True)
-            proof = proof if gap else self._price(mix.multipliers, 1.0, limits)
+            if not gap and (last := self._price(mix.multipliers, 1.0, limits)).bound > -np.inf:
+                proof = last
         if mix.objective - proof.bound > GAP / 10 * abs(mix.objective) and not limits.all():
             # A limit of zero is worth nothing at any price, so a steeper one can end a costly tie.
             steeper = self._price(proof.multipliers * (1 + (limits == 0)), 1.0, limits)
@@ -127,21 +134,38 @@ class Decomposition:
         return mix, proof
 
     def require_feasible(self) -> None:
-        self._make_feasible(self._master(self._unconstrained()))
+        self._make_feasible(self._master(self.unconstrained()))
 
     def least_shift(self, direction: Floats) -> tuple[float, Mix]:
         """Return the least θ for which usage ≤ limits + θ·direction can be met."""
-        master = self._master(self._unconstrained(), direction)
+        master = self._master(self.unconstrained(), direction)
         self._make_feasible(master)
         master.tableau.goal = Goal.SHIFT
         mix, _ = self._converge(master, [], 0.0, POLISHED_GAP)
         return mix.objective, mix
 
-    def _unconstrained(self) -> LagrangianBound:
+    def unconstrained(self) -> LagrangianBound:
         multipliers, limits = np.zeros(len(self.problem.rows)), self.problem.limits
         if not self.pool:
-            self.pool += self._price(multipliers, 1.0, limits).columns
+            columns = self._price(multipliers, 1.0, limits).columns
+            if loops := [column for column in columns if column.loop]:
+                if not self.problem.rows:
+                    raise self._unbounded(loops[0])
+                # The master needs a policy of each block to start from, and any will do.
+                others = self._price(multipliers, 0.0, limits).columns
+                for column in loops:
+                    others[column.block].value = -np.inf
+                columns = [
+                    *(o if c.loop else c for c, o in zip(columns, others, strict=True)),
+                    *loops,
+                ]
+            self.pool += columns
         return self._proof(multipliers, self.pool[: len(self._counts)], limits)
+
+    def _unbounded(self, column: Column) -> EndlessError:
+        assert column.loop is not None
+        block = self.problem.blocks[column.block]
+        return EndlessError(unbounded_total(block.mdp, column.loop.state), block.members[0].name)
 
     def _price(self, multipliers: Floats, cost_weight: float, limits: Floats) -> LagrangianBound:
         self.rounds += 1
@@ -173,7 +197,7 @@ class Decomposition:
         These often find a feasible policy, and a far cheaper one than a search that ignores cost.
         """
         tried = []
-        for share in (0.1, 0.2, 0.8):
+        for share in (0.1, 0.2, 0.8) if free.bound > -np.inf else ():
             if (mix := master.solve()).objective <= MASTER_FEASIBILITY:
                 break
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
@@ -235,6 +259,12 @@ class Decomposition:
                         return mix, best
                     mix, stalled = master.solve(), False
                     continue
+            elif stalled:
+                if not master.sharpen():
+                    raise SolverError(
+                        "A loop is within rounding of paying, so no bound can be proved."
+                    )
+                mix = master.solve()
             multipliers = smoothing.guess(mix.multipliers)
             proof = self._price(multipliers, cost_weight, master.limits)
             at_duals = multipliers is mix.multipliers
@@ -255,6 +285,7 @@ class Decomposition:
         ):
             cost = cost_weight * block.count * column.totals.cost
             charge = mix.multipliers[block.rows] * column.usage
+            threshold = 0 if column.loop else threshold
             if cost + charge.sum() < threshold - margin * (abs(cost) + np.abs(charge).sum()):
                 improving.append(column)
         self._add(master, mix, improving)

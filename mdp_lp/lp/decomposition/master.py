@@ -24,6 +24,7 @@ from mdp_lp.lp.decomposition.master_highs import HighsMaster
 from mdp_lp.lp.decomposition.master_precise import PreciseMaster
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.decomposition.tableau import Goal, Tableau
+from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.tolerances import LEAST_WEIGHT, ROUNDING
 
@@ -78,6 +79,8 @@ class Master:
         try:
             options, objective, multipliers, thresholds = self._solver.solve()
         except MdpLpError as error:
+            if isinstance(error, UnboundedError) and self.is_precise:
+                raise
             if not self.sharpen():
                 raise SolverError(f"the master LP could not be solved: {error}") from None
             return self.solve()
@@ -101,7 +104,9 @@ class Master:
         tableau, used = self.tableau, np.flatnonzero(weights > 0)
         blocks = np.array([tableau.columns[n].block for n in used], np.intp)
         lots = np.zeros(len(weights))
-        lots[used] = weights[used] / summed_by(blocks, weights[used])[blocks]
+        is_policy = np.array([tableau.columns[n].loop is None for n in used])
+        sums = summed_by(blocks, weights[used] * is_policy)[blocks]
+        lots[used] = weights[used] / np.where(is_policy, sums, 1)
         usage, gross = tableau.totals(used, lots[used])
         over, size = usage - tableau.limits, np.maximum(gross, np.abs(tableau.limits))
         figure = float(tableau.costs(used) @ lots[used])

@@ -66,7 +66,7 @@ class HighsMaster:
         for column in tableau.columns[numbers.start : numbers.stop]:
             side = tableau.problem.blocks[column.block].rows
             rows += [side, [self._rows + column.block]]
-            entries += [column.usage / tableau.row_unit[side], [1.0]]
+            entries += [column.usage / tableau.row_unit[side], [1.0 * (column.loop is None)]]
         index = np.concatenate(rows)
         index = index if row_numbers is None else row_numbers[index]
         starts = np.cumsum([0, *(len(side) + 1 for side in rows[::2])])
@@ -76,7 +76,8 @@ class HighsMaster:
     def _costs(self, numbers: range) -> Floats:
         if self._goal is not Goal.COST:
             return np.zeros(len(numbers))
-        base = self._base_cost[[self._tableau.columns[number].block for number in numbers]]
+        columns = [self._tableau.columns[number] for number in numbers]
+        base = [self._base_cost[column.block] * (column.loop is None) for column in columns]
         return (self._tableau.costs(numbers) - base) / self._cost_unit
 
     def _catch_up(self) -> None:

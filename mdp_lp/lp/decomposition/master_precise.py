@@ -44,7 +44,7 @@ class PreciseMaster:
         usage = matrix[tableau.block_count :]
         for place, column in enumerate(tableau.columns[numbers.start : numbers.stop]):
             rows = tableau.problem.blocks[column.block].rows
-            matrix[column.block, place] = 1
+            matrix[column.block, place] = column.loop is None
             usage[rows, place], gross[rows, place] = column.usage, column.gross_usage
         # A limit that is not zero has been loosened for all the rounding but that of signs.
         allowance = ROW_ROUNDING * (gross - np.abs(usage) * (self._limits != 0)[:, None])

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from mdp_lp.arrays import Floats, Ints, summed_by
+from mdp_lp.dp.chain import Chain
 from mdp_lp.dp.evaluation import evaluate_policy
-from mdp_lp.errors import InfeasibleError, SolverError
+from mdp_lp.errors import EndlessError, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.decomposition.master import Mix
 from mdp_lp.lp.decomposition.vertex import to_vertex
@@ -26,13 +27,29 @@ from mdp_lp.tolerances import EXCESS, GAP, NEGLIGIBLE_OCCUPANCY
 _MOST_EXTRAS_IN_A_HURRY = 2_000
 _STILL_RANDOMISES = "the solve stopped early, so many states still randomise"
 _Parts = Sequence[Sequence[tuple[Ints, float]]]  # each block's policies, with their weights
+_Loops = Sequence[DecisionRule]  # one block's steps round loops
 
 
 def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool) -> Result:
     """Return the simplest policy that, followed exactly, earns the mix."""
     for result in _candidates(problem, mix, greedy, hurry):
-        if result.distance_to(mix.objective) <= GAP / 10 and (result.excess <= EXCESS / 10).all():
+        if (
+            result.ends
+            and result.distance_to(mix.objective) <= GAP / 10
+            and (result.excess <= EXCESS / 10).all()
+        ):
             break
+    for block, policy in result if not result.ends else ():
+        state, action, probability = policy.rule(0)
+        loops = Chain(block.mdp.pairs(0, state, action), probability).loops[state]
+        if (loops >= 0).any():
+            raise EndlessError(
+                "No policy attains the best total under these constraints. It counts steps round "
+                f"a loop through {block.mdp.describe_states(np.unique(state[loops >= 0]))}, which "
+                "a policy would have to enter ever more rarely and stay in ever longer, or cannot "
+                "enter at all. Bound or remove that loop",
+                block.members[0].name,
+            )
     return result
 
 
@@ -42,12 +59,16 @@ def _candidates(
     """First come those with at most one extra action for each binding row."""
     parts: list[list[tuple[Ints, float]]] = [[] for _ in problem.blocks]
     usage = np.zeros(len(problem.rows))
+    loops: list[list[DecisionRule]] = [[] for _ in problem.blocks]
     for column, weight in mix.weights:
-        parts[column.block].append((column.actions(problem), weight))
+        if loop := column.loop:
+            loops[column.block].append(loop._replace(probability=weight * loop.probability))
+        else:
+            parts[column.block].append((column.actions(problem), weight))
         usage[problem.blocks[column.block].rows] += weight * column.usage
     for negligible in (NEGLIGIBLE_OCCUPANCY, 0.0):
-        blocks = zip(problem.blocks, parts, greedy, strict=True)
-        merged = [_merge(block.mdp, part, best, negligible) for block, part, best in blocks]
+        blocks = zip(problem.blocks, parts, loops, greedy, strict=True)
+        merged = [_merge(b.mdp, part, rounds, best, negligible) for b, part, rounds, best in blocks]
         result = Result(problem, [Policy.from_weights(*part) for part in merged])
         extras = sum(policy.extra_actions for policy in result.policies)
         if extras <= np.count_nonzero(mix.multipliers):
@@ -58,7 +79,7 @@ def _candidates(
             yield Result(problem, to_vertex(problem, merged, np.maximum(problem.limits - usage, 0)))
     if problem.stationary:
         with suppress(InfeasibleError, SolverError):
-            yield _by_restricted_lp(problem, parts, greedy)
+            yield _by_restricted_lp(problem, parts, loops, greedy)
     yield result
     if problem.blocks[0].mdp.averages:
         yield _by_lot(problem, parts)
@@ -78,19 +99,17 @@ def _by_lot(problem: Problem, parts: _Parts) -> Result:
 
 
 def _merge(
-    mdp: Mdp, parts: Sequence[tuple[Ints, float]], greedy: Ints, negligible: float
+    mdp: Mdp, parts: Sequence[tuple[Ints, float]], loops: _Loops, greedy: Ints, negligible: float
 ) -> tuple[Ints, dict[int, DecisionRule]]:
     """Return each state's busiest action, and the occupancies where the policies disagree."""
-    if len(parts) == 1 and np.array_equal(parts[0][0], greedy):
+    if len(parts) == 1 and not loops and np.array_equal(parts[0][0], greedy):
         return greedy, {}
     merged, shared = greedy.copy(), {}
     runs = [evaluate_policy(mdp, Policy(actions), visited_only=True) for actions, _ in parts]
     for t, stages in enumerate(zip(*runs, strict=True)):
-        state = np.concatenate([stage.pairs.state for stage in stages])
-        action = np.concatenate([stage.pairs.action for stage in stages])
-        mass = np.concatenate(
-            [w * stage.occupancy for (_, w), stage in zip(parts, stages, strict=True)]
-        )
+        weighted = zip(parts, stages, strict=True)
+        taken = [(s.pairs.state, s.pairs.action, w * s.occupancy) for (_, w), s in weighted]
+        state, action, mass = map(np.concatenate, zip(*taken, *loops, strict=True))
         disputed = np.zeros(mdp.state_count, bool)
         disputed[state[action != greedy[t, state]]] = True
         kept = disputed[state] & (mass > negligible)
@@ -109,13 +128,14 @@ def _summed(state: Ints, action: Ints, mass: Floats) -> DecisionRule:
     return DecisionRule(pairs // width, pairs % width, summed_by(pair, mass))
 
 
-def _by_restricted_lp(problem: Problem, parts: _Parts, greedy: Sequence[Ints]) -> Result:
+def _by_restricted_lp(
+    problem: Problem, parts: _Parts, loops: Sequence[_Loops], greedy: Sequence[Ints]
+) -> Result:
     """With no periods to sweep through, find a vertex of the LP on the mix's own actions."""
     machines = []
-    for block, mixed, best in zip(problem.blocks, parts, greedy, strict=True):
-        actions = np.concatenate([best[0], *(actions[0] for actions, _ in mixed)])
-        state = np.tile(np.arange(block.mdp.state_count), len(mixed) + 1)
-        rule = _summed(state, actions, np.ones(len(state)))
+    for block, mixed, rounds, best in zip(problem.blocks, parts, loops, greedy, strict=True):
+        rules = [Policy(actions).rule(0) for actions in (best, *(plan for plan, _ in mixed))]
+        rule = _summed(*map(np.concatenate, zip(*rules, *rounds, strict=True)))
         machines.append(LpMatrices(block, [block.mdp.pairs(0, rule.state, rule.action)]))
     lp = PrimalLp(problem, machines=machines)
     return policy_from_occupancy(lp, lp.highs(greedy).solve(), greedy)

@@ -12,23 +12,29 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optimal_policy
+from mdp_lp.dp.total import PayingLoopError
 from mdp_lp.mdp.base import Mdp
-from mdp_lp.mdp.policy import Policy
+from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Prices, Problem
 
 _BLOCKS_PER_TASK = 50
-_Solved = tuple[Prices, float, evaluation.Totals, Ints]
+_Solved = tuple[Prices, float, evaluation.Totals, Ints | None, DecisionRule | None]
 
 
 @dataclass(eq=False)
 class Column:
-    """A policy with one action a state, for one block, with one machine's expected totals."""
+    """A policy with one action a state, for one block, with one machine's expected totals.
+
+    Under a total it may instead be one step round a `loop` that pays at its prices. Any amount of
+    that can be added to a mix.
+    """
 
     block: int
     prices: Prices
     value: float  # its priced cost
     totals: evaluation.Totals
     kept_actions: Ints | None  # dropped when memory is short, as the prices give them again
+    loop: DecisionRule | None = None
     usage: Floats = field(init=False)  # of the block's rows, by all its machines
     gross_usage: Floats = field(init=False)
 
@@ -70,12 +76,24 @@ def price(
 
 
 def _solved(jobs: Sequence[tuple[Mdp, Prices]], control: Control = UNLIMITED) -> list[_Solved]:
-    solved = []
+    solved: list[_Solved] = []
     for mdp, prices in jobs:
-        best = optimal_policy(mdp, prices, control)
+        try:
+            best = optimal_policy(mdp, prices, control)
+        except PayingLoopError as error:
+            totals = _round_loop(mdp, error.loop, prices)
+            solved.append((prices, -np.inf, totals, None, error.loop))
+            continue
         totals = evaluation.totals(mdp, Policy(best.actions), prices.quantities)
-        solved.append((prices, best.objective, totals, best.actions))
+        solved.append((prices, best.objective, totals, best.actions, None))
     return solved
+
+
+def _round_loop(mdp: Mdp, loop: DecisionRule, prices: Prices) -> evaluation.Totals:
+    pairs = mdp.pairs(0, loop.state, loop.action)
+    amounts = np.array([pairs.measure(quantity) for quantity in prices.quantities])
+    net, gross = (each @ loop.probability[:, None] for each in (amounts, np.abs(amounts)))
+    return evaluation.Totals(net, gross, 0.0, float(net[0, 0]))
 
 
 def _columns(problem: Problem, solved: Sequence[_Solved]) -> list[Column]:

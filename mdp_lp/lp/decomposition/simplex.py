@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdp_lp.arrays import Flags, Floats, Ints, decimals
-from mdp_lp.errors import SolverError
+from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.tolerances import ROUNDING
 
 _DIGITS = 100
@@ -76,7 +76,7 @@ class Simplex:
                     if rate > 0 or (rate and held[column])
                 ]
                 if not steps:
-                    raise SolverError("the master LP is unbounded")
+                    raise UnboundedError("the master LP is unbounded")
                 step, _, row = min(steps)
                 stalls = 0 if step else stalls + 1
                 self._pivot(row, int(entering), direction)

@@ -28,15 +28,19 @@ class LagrangianBound(NamedTuple):
 
 class DualSmoothing:
     def __init__(self, tried: Sequence[LagrangianBound]) -> None:
+        tried = [proof for proof in tried if proof.bound > -np.inf]  # a loop proves nothing
         self.best = max(tried, key=lambda proof: proof.bound, default=None)
         self._slopes = [(p.multipliers[0], p.overuse[0]) for p in tried]
         self._misses = 0
 
     def record(self, proof: LagrangianBound, helped: bool) -> None:
+        self._misses = 0 if helped else self._misses + 1
+        if proof.bound == -np.inf:
+            self._misses += 1
+            return
         if self.best is None or proof.bound >= self.best.bound:
             self.best = proof
         self._slopes.append((proof.multipliers[0], proof.overuse[0]))
-        self._misses = 0 if helped else self._misses + 1
 
     def guess(self, duals: Floats) -> Floats:
         """Return multipliers to price at: `duals` itself where there is no better guess."""

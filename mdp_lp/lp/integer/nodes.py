@@ -16,13 +16,13 @@ from mdp_lp.arrays import Flags, Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.evaluation import evaluate_policy, reached_states
 from mdp_lp.dp.induction import optima, proved_bound
-from mdp_lp.errors import InfeasibleError, SolverError
+from mdp_lp.errors import EndlessError, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.highs import Answer
 from mdp_lp.lp.policy import policy_of
 from mdp_lp.mdp.base import Mdp
-from mdp_lp.mdp.policy import Policy
+from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.mdp.wrapped import ListedMdp
 from mdp_lp.tolerances import GAP
@@ -84,7 +84,10 @@ class Nodes:
         if (answer := self._answer(allowed)) is None:
             return None
         problem, multipliers = self._narrowed(allowed), self._lp.multipliers(answer.row_duals)
-        best = optima(problem, multipliers, self._control)
+        try:
+            best = optima(problem, multipliers, self._control)
+        except EndlessError:
+            return None
         bound = proved_bound(problem, multipliers, best)
         if abs(answer.objective - bound) > GAP / 10 * abs(bound):
             return None
@@ -107,13 +110,20 @@ class Nodes:
         mix, proof = decomposition.optimise(GAP / 100, kinks=False)
         mixed: list[list[Policy]] = [[] for _ in problem.blocks]
         for column, _ in sorted(mix.weights, key=lambda part: -part[1]):
-            mixed[column.block].append(Policy(column.actions(problem)))
+            if column.loop is None:
+                mixed[column.block].append(Policy(column.actions(problem)))
         disputes = [
             dispute
             for block, policies in enumerate(mixed)
             for other in policies[1:]
             for dispute in _dispute(block, problem.blocks[block].mdp, policies[0], other)
         ]
+        for block, (state, action, _) in ((c.block, c.loop) for c, _ in mix.weights if c.loop):
+            ending = mixed[block][0].actions[0, state]
+            for n in np.flatnonzero((ending != action) & (ending != NO_ACTION))[:1]:
+                disputes.append(
+                    (1.0, Branch(block, 0, int(state[n]), _between(ending[n], action[n])))
+                )
         return Relaxation(
             proof.bound, _busiest_first(disputes), map(list, itertools.product(*mixed))
         )

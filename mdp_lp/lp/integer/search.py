@@ -83,7 +83,7 @@ class BranchAndBound:
             return
         for policies in itertools.islice(relaxation.roundings, _MOST_ROUNDINGS):
             result = Result(self._problem, policies)
-            if (self.best is None or result.cost < self.best.cost) and result.strictly_feasible:
+            if result.beats(self.best):
                 self.best = result
 
     def _strongest(self, bound: float, above: Sequence[Branch], disputes: list[Branch]) -> Branch:

@@ -10,7 +10,14 @@ import numpy as np
 
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import optima
-from mdp_lp.errors import Conflict, InfeasibleError, LimitError, SolverError, TooLargeError
+from mdp_lp.errors import (
+    Conflict,
+    EndlessError,
+    InfeasibleError,
+    LimitError,
+    SolverError,
+    TooLargeError,
+)
 from mdp_lp.lp.integer.nodes import roundings
 from mdp_lp.lp.integer.search import BranchAndBound
 from mdp_lp.lp.matrices import require_memory
@@ -77,10 +84,10 @@ def _best_rounding(problem: Problem, relaxed: Result, control: Control) -> Resul
     try:
         for policies in _roundings(problem, relaxed, control):
             result = Result(problem, policies)
-            if result.strictly_feasible and (best is None or result.cost < best.cost):
+            if result.beats(best):
                 best = result
             control.check()
-    except LimitError:
+    except (LimitError, EndlessError):
         pass
     return best
 

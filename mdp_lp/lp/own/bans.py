@@ -35,6 +35,10 @@ def _ban(edits: Edits, weights: Floats, limit: float) -> Ban | None:
     of_periods, above = [], np.zeros(len(weights), bool)
     for matrices, columns in zip(edits.machines, edits.occupancy, strict=True):
         lowest, mdp = np.minimum.reduceat(weights[columns], matrices.starts[:-1]), matrices.mdp
+        if mdp.can_end or mdp.timed_by:  # then the occupancies have no fixed sum
+            if (lowest < 0).any():
+                return None
+            lowest = 0 * lowest
         # The occupancies of a period sum to 1, and discounted ones to 1 / (1 − discount).
         of_periods += list(lowest / (mdp.rate if mdp.stationary and mdp.rate else 1))
         above[columns] = weights[columns] > lowest[matrices.t]

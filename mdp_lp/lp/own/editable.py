@@ -164,7 +164,7 @@ class EditableLp(PrimalLp):
         columns = self.compiled.columns(self.blocks[number].transient.values())
         net = sparse.csc_array(matrices.leaving - matrices.arriving)
         right, ones = (
-            matrices.start - matrices.leaving @ x[self.occupancy[number]],
+            matrices.start - matrices.staying @ x[self.occupancy[number]],
             np.ones(len(columns)),
         )
         with suppress(MdpLpError):

@@ -116,6 +116,6 @@ def flow_duals(edits: Edits, duals: Floats) -> Iterator[tuple[Floats, Floats | N
         if gain is not None and (worse := gain_drift(matrices.stages[0], gain) > 0).any():
             # Enough of the gain is added that a step towards a worse one never looks good.
             net = (matrices.leaving - matrices.arriving).T
-            regret = matrices.cost + added[columns] - gain[matrices.state] - net @ values
+            regret = matrices.cost + added[columns] - gain @ matrices.staying - net @ values
             values = values + gain * (regret[worse] / (net @ gain)[worse]).max(initial=0)
         yield values, gain

@@ -8,8 +8,8 @@ import numpy as np
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import Control
-from mdp_lp.dp.induction import optima
-from mdp_lp.errors import InfeasibleError, InputError, SolverError
+from mdp_lp.dp.induction import optimal_policy
+from mdp_lp.errors import EndlessError, InfeasibleError, InputError, SolverError
 from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.duals import row_duals
 from mdp_lp.lp.highs import Answer, UnboundedError
@@ -26,6 +26,7 @@ from mdp_lp.lp.own.whole_numbers import (
 )
 from mdp_lp.lp.policy import candidates, first_earning
 from mdp_lp.lp.prices.sensitivity import with_prices
+from mdp_lp.lp.solve import first_basis
 from mdp_lp.results.result import IntegerSearch, LpReading, Result, status_after
 from mdp_lp.tolerances import GAP, NO_DIFFERENCE, ROUNDING
 
@@ -56,7 +57,7 @@ def _by_either(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, 
     """Whatever HiGHS says that the induction cannot check, the decomposition checks."""
     try:
         result, solved = _by_lp(lp, edits, control)
-    except (InfeasibleError, SolverError):
+    except (InfeasibleError, SolverError, EndlessError):
         if not can_decompose(edits):
             raise
         return *by_decomposition(edits, control), "decomposition"
@@ -79,7 +80,7 @@ def _is_settled(result: Result, solved: Edits) -> bool:
 
 
 def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits]:
-    first = optima(lp.problem, np.zeros(len(lp.problem.rows)), control)
+    first = first_basis(lp.problem, control)
     highs = lp.highs([optimum.actions for optimum in first], edits.priced_rows)
     control.report("solving the LP")
     answer = highs.solve(control)
@@ -93,7 +94,11 @@ def _by_lp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edit
 
 
 def _by_milp(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result, Edits, str]:
-    first = [o.actions for o in optima(edits.narrowed, np.zeros(len(lp.problem.rows)), control)]
+    free = np.zeros(len(lp.problem.rows))
+    best = first_basis(edits.narrowed, control) or [
+        optimal_policy(block.mdp, block.prices(free, 0.0)) for block in edits.narrowed.blocks
+    ]
+    first = [optimum.actions for optimum in best]
     try:
         answer = proved_search(edits, control)
         try:

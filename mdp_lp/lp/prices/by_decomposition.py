@@ -8,6 +8,7 @@ from mdp_lp.arrays import Floats
 from mdp_lp.control import UNLIMITED
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
 from mdp_lp.lp.decomposition.pricing import Column, price
+from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.lp.prices.curve import Curve, Tangent
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.tolerances import NO_DIFFERENCE, POLISHED_GAP, PRICE_GAP, ROUNDING
@@ -24,7 +25,7 @@ class MixCurve(Curve):
         self._row, self._known = row, known
         self._solved: dict[float, Tangent] = {}
         self._frees_a_ban = len(self._problem.bans) < len(problem.bans)
-        free = price(self._problem, np.zeros(len(problem.rows)), 1.0, UNLIMITED, None)
+        free = Decomposition(self._problem, UNLIMITED).unconstrained().columns
         self._pool = [*free, *known]
         blocks = list(zip(problem.blocks, free, strict=True))
         self.floor = sum(block.count * column.value for block, column in blocks)
@@ -59,14 +60,17 @@ class MixCurve(Curve):
 
     def tightest(self) -> float:
         direction = 1.0 * (np.arange(len(self._problem.rows)) == self._row)
-        return self._decomposition(self._constant).least_shift(direction)[0] + self._constant
+        try:
+            return self._decomposition(self._constant).least_shift(direction)[0] + self._constant
+        except UnboundedError:  # a loop can add any amount
+            return -np.inf
 
 
 def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: float) -> float | None:
     """Return the least price at which no policy gains by breaking a ban (Dinkelbach's iteration).
 
     The other rows stay at their multipliers, at which `priced_cost` is the least under the ban.
-    Return None if that leads to a state where another ban must be broken.
+    Return None if that leads to a state where another ban must be broken, or to a loop that pays.
     """
     freed, multipliers = (
         problem.with_limits(problem.limits, [problem.rows[row]]),
@@ -77,6 +81,8 @@ def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: floa
         blocks = list(
             zip(freed.blocks, price(freed, multipliers, 1.0, UNLIMITED, None), strict=True)
         )
+        if any(column.loop for _, column in blocks):
+            return None
         gain = priced_cost - sum(block.count * column.value for block, column in blocks)
         used = sum(column.usage[block.rows == row].sum() for block, column in blocks)
         size = sum(

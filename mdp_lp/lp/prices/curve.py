@@ -15,6 +15,7 @@ from mdp_lp.errors import InfeasibleError, SolverError
 from mdp_lp.tolerances import EXACT_FRONTIER, FAINT, LAST_DIGITS, ROUNDING, SAME_PRICE
 
 _MOST_SOLVES = 100
+_ENDLESS = 1e6
 _FIRST_STEP = 1e-4
 _NEAR_STEPS = 1e-3, 3e-2
 
@@ -98,6 +99,9 @@ class Curve(ABC):
 
     def _last_on(self, line: Tangent, limit: float) -> float:
         """Return where the curve leaves the line, on the way from its point to `limit`."""
+        if np.isinf(limit):  # a total's loop can go on for ever
+            far = line.limit + np.sign(limit) * _ENDLESS * self.span
+            return limit if (end := self._last_on(line, far)) == far else end
         for _ in range(_MOST_SOLVES):
             if abs(limit - line.limit) <= ROUNDING * abs(line.limit):
                 return line.limit
