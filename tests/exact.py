@@ -463,8 +463,8 @@ class Softened(Awkward):
 
     def follow(self, policy):
         point, banned = super().follow(policy)
-        # The variables are doubles, so a row is given their rounding.
-        rounded = {name: z * (1 + F(1, 10**11)) for name, z in self.chosen.items()}
+        # A row is kept to 1e-7 of its figures, which include the variable.
+        rounded = {name: z * (1 + F(1, 10**7)) for name, z in self.chosen.items()}
         return (self.passing(point, self.chosen)[0], *self.passing(point, rounded)[1:]), banned
 
     def routes(self):

@@ -312,3 +312,47 @@ def test_an_unbounded_variable_is_named(soft):
     soft.pyomo.objective.expr -= 3 * soft.pyomo.over
     with pytest.raises(mdp_lp.SolverError, match="unbounded: over"):
         soft.solve()
+
+
+def two_ways():
+    """Going left costs 10 a period for ever, and going right 2, with one unit of m."""
+    table = frame(
+        ("s", "left", "l", 1, 0, 0),
+        ("s", "right", "r", 1e-9, 0, 0),
+        ("s", "right", "s", 1 - 1e-9, 0, 0),
+        ("l", "stay", "l", 1, 10, 0),
+        ("r", "stay", "r", 1, 2, 1),
+        ("r", "back", "l", 1, 10, 0),
+        extra=["m"],
+    )
+    return mdp_lp.build_lp(mdp_lp.from_frame(table, horizon="infinite", start={"s": 1}))
+
+
+def test_an_edited_lp_beyond_highs_has_its_range_frontier_and_passages():
+    lp = two_ways()
+    lp.pyomo.r = pyo.Constraint(expr=lp.total("m") <= 0.5)
+    lp.pyomo.objective.expr += lp.total("m") + 1
+    row = lp.solve().constraints.iloc[0]
+    assert row[["shadow_price", "price_from", "price_to"]].tolist() == approx([-7, 0, 1])
+    assert max(-each.slack() for each in lp.pyomo.settle.values()) < 1e-6
+    points = mdp_lp.frontier(lp, "r").points
+    assert points[["bound", "objective"]].to_numpy() == approx(np.array([[0, 11], [1, 4]]))
+
+
+def test_the_range_of_a_soft_row_has_no_end_beyond_highs():
+    lp = two_ways()
+    lp.pyomo.over = pyo.Var(domain=pyo.NonNegativeReals)
+    lp.pyomo.r = pyo.Constraint(expr=lp.total("m") - lp.pyomo.over <= 0.5)
+    lp.pyomo.objective.expr += 3 * lp.pyomo.over
+    row = lp.solve().constraints.iloc[0]
+    assert row[["shadow_price", "price_from", "price_to"]].tolist() == approx([-3, -np.inf, 1])
+
+
+@pytest.mark.parametrize(
+    "keys", [{"bounds": (2, 1)}, {"bounds": (0.2, 0.8), "domain": pyo.Integers}]
+)
+def test_a_variable_with_no_value_to_take_is_named(lp, keys):
+    lp.pyomo.z = pyo.Var(**keys)
+    lp.pyomo.r = pyo.Constraint(expr=lp.total("setups") - lp.pyomo.z <= 9)
+    with pytest.raises(mdp_lp.InfeasibleError, match="z: no (whole )?number is at least"):
+        lp.solve()

@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from operator import methodcaller
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import least_cost_policy
-from mdp_lp.errors import InfeasibleError, InputError, suggest
+from mdp_lp.errors import InfeasibleError, InputError, SolverError, suggest
 from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.highs import UnboundedError
+from mdp_lp.lp.own.by_decomposition import by_decomposition, can_decompose
+from mdp_lp.lp.own.curve import OwnCurve
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.proof import solved_lp
 from mdp_lp.lp.prices.by_lp import LpCurve, Side
-from mdp_lp.lp.prices.curve import Tangent
+from mdp_lp.lp.prices.curve import Curve, Tangent
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.methods import explaining_failure
 from mdp_lp.model.base import Model
 from mdp_lp.results.result import Result
 from mdp_lp.tolerances import GAP, POLISHED_GAP
+
+_Answer = TypeVar("_Answer")
 
 
 class Varied(NamedTuple):
@@ -121,11 +129,10 @@ class EditedCurve(BoundCurve):
             )
         self.problem = edits.problem
         own = [row for row in edits.rows if name in (row.name, row.name.rpartition("[")[0])]
-        lp = solved_lp(edits)
         if own:
             sides = {"max": [row.upper for row in own], "min": [row.lower for row in own]}
             if equal := sides["min"] == sides["max"]:  # take the side that holds the optimum back
-                side = side or ("min" if lp.answer.row_duals[own[0].number] > 0 else "max")
+                side = side or ("min" if _duals(edits)[own[0].number] > 0 else "max")
             side = side or ("min" if None in sides["max"] else "max")
             if None in (levels := set(sides.get(side, [None]))):
                 raise InputError(f"the row {name} has no {side}")
@@ -139,9 +146,12 @@ class EditedCurve(BoundCurve):
             self.varied, moved = _varied(bound), self._model_rows(edits, bound)
         if (moved.rows == ABSENT).any():
             raise InputError(f"{name} has a row with no variable in it, so it has no frontier")
-        self._curve = LpCurve(lp, moved)
+        self._edits, self._moved = edits, moved
+        self._by_lp: LpCurve | None = None
+        with suppress(SolverError):
+            self._by_lp = LpCurve(solved_lp(edits), moved)
         try:
-            self.loosest = self._curve.loosest()
+            self.loosest = self._asked(methodcaller("loosest"))
         except UnboundedError:
             raise InputError(
                 f"without {name} the LP is unbounded, so its frontier has no end"
@@ -168,15 +178,37 @@ class EditedCurve(BoundCurve):
         return Side(rows, sense, float(bound.level) * demand, demand)
 
     def at(self, limit: float) -> Tangent:
-        return self._curve.at(limit)
+        return self._asked(methodcaller("at", limit))
+
+    def _asked(self, question: Callable[[Curve], _Answer]) -> _Answer:
+        """Ask the LP, which is quick, and the decomposition where the LP cannot tell."""
+        try:
+            if self._by_lp is not None:
+                return question(self._by_lp)
+        except (InfeasibleError, SolverError):
+            if not can_decompose(self._edits):
+                raise
+        return question(self._by_decomposition)
+
+    @cached_property
+    def _by_decomposition(self) -> OwnCurve:
+        return OwnCurve(self._edits, self._moved)
 
     def tightest(self) -> Tangent:
-        if np.isinf(limit := self._curve.tightest()):
+        if np.isinf(limit := self._asked(methodcaller("tightest"))):
             # Own variables can meet any bound, so start as far below it as it is from not binding.
             level = self.varied.sense * self.varied.level
             limit = min(level, self.loosest.limit) - max(abs(self.loosest.limit - level), 1)
             self.varied = self.varied._replace(has_end=False)
         return self.at(limit)
+
+
+def _duals(edits: Edits) -> Floats:
+    with suppress(SolverError):
+        return solved_lp(edits).answer.row_duals
+    duals = by_decomposition(edits, Control())[1].duals
+    assert duals is not None
+    return duals
 
 
 def _varied(bound: Bound) -> Varied:

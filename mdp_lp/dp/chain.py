@@ -128,6 +128,17 @@ class Chain:
             mass[self._transient] = 0
         return self._shares * self._by_class(mass) / self.mean_duration
 
+    def passages(self, start: Floats) -> Floats:
+        """Return visits that carry the start to its long-run shares of the time, none negative."""
+        others, system = self._anchored
+        visits = np.zeros(self._count)
+        surplus = start - self.occupancy(start) * self._duration
+        visits[others] = system.solve(surplus[others], transposed=True)
+        short = np.divide(-visits, self._shares, out=np.zeros(self._count), where=self._shares > 0)
+        rounds = np.zeros(self._count)  # going round a closed class carries nothing anywhere
+        np.maximum.at(rounds, self._class, short)
+        return np.maximum(visits + rounds[self._class] * self._shares, 0)
+
     def values(self, pair_costs: Floats) -> tuple[Floats, Floats]:
         """Return the gain and the value of each state. Only an average has a gain.
 

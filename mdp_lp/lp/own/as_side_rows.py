@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from mdp_lp.arrays import Floats
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.mdp.base import StateActions, Tabulated
 from mdp_lp.mdp.problem import Problem
@@ -31,8 +34,8 @@ def as_constraint(edits: Edits, name: str, coefficients: Floats, **bounds: Any) 
     return Scoped(name, Constraint.model_construct(measure=Tabulated(amounts), **bounds))
 
 
-def as_problem(edits: Edits, freed: int | None = None) -> Problem:
-    """Return a problem whose rows are `edits.sides`, with the side `freed` no longer a ban."""
+def as_problem(edits: Edits, freed: Sequence[int] = ()) -> Problem:
+    """Return a problem whose rows are `edits.sides`, with the sides `freed` no longer bans."""
     problem, added, others = edits.problem, [], []
     number = len(problem.rows)
     for place, row in enumerate(edits.rows):
@@ -40,9 +43,30 @@ def as_problem(edits: Edits, freed: int | None = None) -> Problem:
         added.append(
             as_constraint(edits, row.name, edits.own_matrix[[place]].toarray()[0], **bounds)
         )
-        others += [row] * (freed not in range(number, number + len(bounds)))
+        others += [row] * set(freed).isdisjoint(range(number, number + len(bounds)))
         number += len(bounds)
-    if freed is not None:
-        problem = problem.with_limits(problem.limits, problem.rows[freed : freed + 1])
+    if freed:
+        rows = [row for n, row in enumerate(problem.rows) if n in freed]
+        problem = problem.with_limits(problem.limits, rows)
         edits = replace(edits, problem=problem, rows=others)
     return edits.narrowed.with_constraints(added)
+
+
+def with_bounds_and_costs(edits: Edits, freed: Sequence[int] = ()) -> tuple[Problem, Ints]:
+    """Return the problem, whose rows are `edits.sides` and then bounds, and each bound's column."""
+    arrays, bounds, ends = edits.arrays, [], []
+    for column in edits.limited.tolist():
+        unit = 1.0 * (np.arange(len(arrays.cost)) == column)
+        for side, end in (("min", arrays.lower[column]), ("max", arrays.upper[column])):
+            if np.isfinite(end) and (end or side == "max"):
+                bounds.append(as_constraint(edits, f"{side} of {column}", unit, **{side: end}))
+                ends.append(column)
+    problem = as_problem(edits, freed).with_constraints(bounds)
+    if edits.own_cost[np.concatenate(edits.occupancy)].any():
+        cost = arrays.cost.copy()
+        for matrices, columns in zip(edits.machines, edits.occupancy, strict=True):
+            block = matrices.block  # the induction adds the terminal cost itself
+            cost[columns] -= block.count * block.discounts[matrices.t] * matrices.terminal
+        blocks = enumerate(problem.blocks)
+        problem = problem.of_blocks(b.minimising(edits.quantity(n, cost)) for n, b in blocks)
+    return problem, np.array(ends, np.intp)

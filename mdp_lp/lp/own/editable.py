@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import sparse
 
-from mdp_lp.arrays import Floats
-from mdp_lp.errors import InputError, MdpLpError
+from mdp_lp.arrays import Floats, summed_by
+from mdp_lp.dp.chain import Chain
+from mdp_lp.errors import Conflict, InfeasibleError, InputError
 from mdp_lp.lp.compiled import ABSENT, PrimalLp
 from mdp_lp.lp.expressions import as_array, weighted_sum
-from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.lp.matrices import matrices_of
 from mdp_lp.lp.own.edits import Edits, OwnRow
 from mdp_lp.lp.own.proof import flow_duals
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.model.constraint import Constraint
+from mdp_lp.results.result import Result
+from mdp_lp.tolerances import INTEGRALITY
 
 _COMPILED = "compiled", "occupancy"
 
@@ -45,6 +45,7 @@ class EditableLp(PrimalLp):
         compiled = self.compiled
         if compiled.sense != self.problem.sign:
             raise InputError("the objective's sense was turned round: negate its terms instead")
+        self._refuse_empty_ranges()
         rows = [
             OwnRow(row.name, int(number), row.lb, row.ub, compiled.constant(row))
             for row, number in zip(self.own_rows, compiled.rows(self.own_rows), strict=True)
@@ -68,6 +69,23 @@ class EditableLp(PrimalLp):
             variables,
             tuple(self.totals),
         )
+
+    def _refuse_empty_ranges(self) -> None:
+        arrays = self.arrays
+        assert arrays.integer is not None
+        low = np.where(arrays.integer, np.ceil(arrays.lower - INTEGRALITY), arrays.lower)
+        conflicts = [
+            Conflict(
+                self.compiled.variables[column].name,
+                "",
+                None,
+                f"no {'whole ' * bool(arrays.integer[column])}number is at least "
+                f"{arrays.lower[column]:g} and at most {arrays.upper[column]:g}",
+            )
+            for column in np.flatnonzero(low > arrays.upper + INTEGRALITY * arrays.integer)[:20]
+        ]
+        if conflicts:
+            raise InfeasibleError(conflicts, "lp")
 
     def _refuse_edits_of(self, columns: Any, rows: list[OwnRow]) -> None:
         arrays, numbers = self.arrays, [row.number for row in rows if row.number != ABSENT]
@@ -130,7 +148,7 @@ class EditableLp(PrimalLp):
             found[-1].clear()
         return found[0], found[1]
 
-    def load(self, edits: Edits) -> None:
+    def load(self, result: Result, edits: Edits) -> None:
         """Put a solution in the Pyomo variables, and its prices in the suffixes."""
         compiled, x = self.compiled, edits.x.copy()
         for variable in self.pyomo.component_data_objects(pyo.Var):
@@ -142,7 +160,7 @@ class EditableLp(PrimalLp):
                 variable.set_value(nearest, skip_validation=True)
         for number, matrices in enumerate(self.machines):
             if matrices.gain_may_vary:
-                self._find_passages(number, x)
+                self._find_passages(number, result, x)
         for variable, value in zip(compiled.variables, x.tolist(), strict=True):
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
@@ -158,18 +176,15 @@ class EditableLp(PrimalLp):
         for variable, cost in zip(compiled.variables, reduced.tolist(), strict=True):
             rc[variable] = cost
 
-    def _find_passages(self, number: int, x: Floats) -> None:
-        """Fill in `transient` for the occupancies, which may be another optimum's than HiGHS's."""
-        matrices = self.machines[number]
+    def _find_passages(self, number: int, result: Result, x: Floats) -> None:
+        """Fill in `transient` for the policy, which may be another optimum than HiGHS's."""
+        matrices, mdp = self.machines[number], result.problem.blocks[number].mdp
+        state, action, probability = result.policies[number].rule(0)
+        pairs = mdp.pairs(0, state, action)
+        taken = Chain(pairs, probability).passages(mdp.start)[state] * probability
+        passages = summed_by(matrices.positions(pairs), taken, len(matrices))
         columns = self.compiled.columns(self.blocks[number].transient.values())
-        net = sparse.csc_array(matrices.leaving - matrices.arriving)
-        right, ones = (
-            matrices.start - matrices.staying @ x[self.occupancy[number]],
-            np.ones(len(columns)),
-        )
-        with suppress(MdpLpError):
-            passages = Highs(Arrays(ones, net, right, right, 0 * ones, np.inf * ones)).solve().x
-            x[columns[columns != ABSENT]] = passages[columns != ABSENT]
+        x[columns[columns != ABSENT]] = passages[columns != ABSENT]
 
     def _with_flow_prices(self, edits: Edits) -> Floats:
         """HiGHS's duals are the values only at visited states. The induction's are at all."""

@@ -117,5 +117,6 @@ def flow_duals(edits: Edits, duals: Floats) -> Iterator[tuple[Floats, Floats | N
             # Enough of the gain is added that a step towards a worse one never looks good.
             net = (matrices.leaving - matrices.arriving).T
             regret = matrices.cost + added[columns] - gain @ matrices.staying - net @ values
-            values = values + gain * (regret[worse] / (net @ gain)[worse]).max(initial=0)
+            worse &= (drift := net @ gain) < 0
+            values = values + gain * (regret[worse] / drift[worse]).max(initial=0)
         yield values, gain

@@ -40,7 +40,7 @@ def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result
     """Return the result and the method that found it. The Pyomo model then holds it too."""
     lp.suffixes()
     result, solved, method = (_by_milp if edits.is_integer else _by_either)(lp, edits, control)
-    lp.load(solved)
+    lp.load(result, solved)
     if solved.duals is not None:
         best = prove(solved, solved.duals)[1]
         values = [optimum.values for optimum in best if optimum.values is not None]

@@ -21,6 +21,8 @@ from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.own.as_side_rows import as_problem, is_only_rows
+from mdp_lp.lp.own.by_decomposition import can_decompose
+from mdp_lp.lp.own.curve import OwnCurve
 from mdp_lp.lp.own.proof import solved_lp
 from mdp_lp.lp.prices.by_decomposition import MixCurve, ban_price
 from mdp_lp.lp.prices.by_lp import LpCurve, Side, SolvedLp
@@ -154,11 +156,14 @@ class Sensitivity:
             if not self._edits:
                 return question(MixCurve(self._problem, row, self._known))
             if is_only_rows(self._edits):
-                side, problem = self._edits.sides[row], as_problem(self._edits, row)
+                side, problem = self._edits.sides[row], as_problem(self._edits, [row])
                 problem = problem if other is None else problem.without_row(other)
                 return question(
                     MixCurve(problem, row, [], side.sense * float(np.sum(side.constant)))
                 )
+            if can_decompose(self._edits):
+                side = self._edits.sides[row]._replace(alone=other is not None)
+                return question(OwnCurve(self._edits, side))
         return None
 
     @cached_property
