@@ -42,7 +42,8 @@ _EXPORTS = {
     "model.base": ["Model"],
     "model.equations": ["EquationModel"],
     "model.fleet": ["FleetModel"],
-    "kinds.table.from_python": ["from_functions", "from_mdptoolbox", "from_quantecon"],
+    "kinds.table.from_arrays": ["from_mdptoolbox", "from_quantecon"],
+    "kinds.table.from_functions": ["from_functions", "from_gymnasium"],
     "kinds.production.model": ["ProductionModel"],
     "kinds.table.model": ["TableModel"],
     "kinds.table.tabulate": ["to_table"],
@@ -83,9 +84,10 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.fitting.fit import Fit as Fit
     from mdp_lp.fitting.fit import fit as fit
     from mdp_lp.kinds.production.model import ProductionModel as ProductionModel
-    from mdp_lp.kinds.table.from_python import from_functions as from_functions
-    from mdp_lp.kinds.table.from_python import from_mdptoolbox as from_mdptoolbox
-    from mdp_lp.kinds.table.from_python import from_quantecon as from_quantecon
+    from mdp_lp.kinds.table.from_arrays import from_mdptoolbox as from_mdptoolbox
+    from mdp_lp.kinds.table.from_arrays import from_quantecon as from_quantecon
+    from mdp_lp.kinds.table.from_functions import from_functions as from_functions
+    from mdp_lp.kinds.table.from_functions import from_gymnasium as from_gymnasium
     from mdp_lp.kinds.table.model import TableModel as TableModel
     from mdp_lp.kinds.table.reader import from_frame as from_frame
     from mdp_lp.kinds.table.tabulate import to_table as to_table

@@ -138,7 +138,7 @@ def _by_lp(problem: Problem, control: Control, warm_start: bool) -> Result:
     """Whatever HiGHS says that the induction cannot check, the decomposition checks."""
     try:
         result = solve_lp(problem, control, warm_start=warm_start)
-    except NotStationaryError as error:  # the optimum needs a lot, which is a mix of policies
+    except NotStationaryError as error:  # it needs a lot, or another loop
         result, claimed = Decomposition(problem, control).solve(), error.cost
     except (InfeasibleError, SolverError, EndlessError) as error:
         if problem.blocks[0].mdp.until_end:  # this names the loop, if one is the cause

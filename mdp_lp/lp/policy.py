@@ -24,7 +24,7 @@ Candidates = Iterator[tuple[list[Policy], float]]
 
 
 class NotStationaryError(SolverError):
-    """A constrained average-cost optimum that its stationary policy does not reach."""
+    """An optimum that shares its time among closed classes, or goes round a loop unentered."""
 
     def __init__(self, message: str, cost: float = np.nan) -> None:
         super().__init__(message)
@@ -100,9 +100,8 @@ def first_earning(
         if (result := Result(problem, policies)).ends and earns(result, tolerance):
             return result
     found = f"{problem.sign * cost:.9g}"
-    if not result.ends:
-        raise SolverError(f"The LP gives {found}, but its policy does not end.")
-    if problem.blocks[0].mdp.averages and problem.rows:
+    mdp = problem.blocks[0].mdp
+    if mdp.until_end or (mdp.averages and problem.rows):
         raise NotStationaryError(
             f"The LP gives {found}, which the stationary policy drawn from it does not earn.", cost
         )

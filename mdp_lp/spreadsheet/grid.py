@@ -8,7 +8,8 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -104,7 +105,30 @@ def _delimited(text: str, source: str, keys: set[str], notices: list[str]) -> Gr
     return Grid(table.to_numpy()[header:], header + 1, delimiter, notices)
 
 
+def whole_sheets(path: Path, if_titled: Collection[str]) -> dict[str, NDArray[np.object_]]:
+    """Return each visible sheet's cells from A1, if it is a workbook with one of these titles."""
+    if not zipfile.is_zipfile(path):
+        return {}
+    with _opened(read_bytes(path, limits.TABLE_FILE_BYTES), str(path)) as book:
+        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        if not any(heading_key(sheet.title) in if_titled for sheet in sheets):
+            return {}
+        for sheet in sheets:
+            sheet.reset_dimensions()
+        return {sheet.title: _cells(sheet, 1, str(path)) for sheet in sheets}
+
+
 def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Grid:
+    with _opened(data, source) as book:
+        sheet, header = _choose_sheet(book, source, keys, name)
+        cells = _cells(sheet, header + 1, source)
+    if not len(cells):
+        raise InputError("it is empty", source)
+    return Grid(cells, header + 1, None, [])
+
+
+@contextmanager
+def _opened(data: bytes, source: str) -> Iterator[Any]:
     import openpyxl  # slow to import, and most tables are CSV
 
     try:
@@ -116,27 +140,25 @@ def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Gri
                 source,
             )
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheet, header = _choose_sheet(book, source, keys, name)
-            rows, cells = [], 0
-            for row in sheet.iter_rows(min_row=header + 1, max_col=None, values_only=True):
-                rows.append(row)
-                cells += len(row) + 1
-                if cells > limits.TABLE_FILE_BYTES // 10:
-                    raise TooLargeError(
-                        "its sheet has too many cells: delete the unused ones", source
-                    )
+            yield openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in any of several libraries' own ways
         raise InputError(f"it is not a readable xlsx workbook ({error})", source) from None
-    if not rows:
-        raise InputError("it is empty", source)
+
+
+def _cells(sheet: Any, first_row: int, source: str) -> NDArray[np.object_]:
+    rows, count = [], 0
+    for row in sheet.iter_rows(min_row=first_row, max_col=None, values_only=True):
+        rows.append(row)
+        count += len(row) + 1
+        if count > limits.TABLE_FILE_BYTES // 10:
+            raise TooLargeError("its sheet has too many cells: delete the unused ones", source)
     width = max((n for row in rows for n, cell in enumerate(row, 1) if cell is not None), default=1)
-    grid = np.full((len(rows), width), "", object)
+    cells = np.full((len(rows), width), "", object)
     for number, row in enumerate(rows):
-        grid[number, : len(row[:width])] = ["" if cell is None else cell for cell in row[:width]]
-    return Grid(grid, header + 1, None, [])
+        cells[number, : len(row[:width])] = ["" if cell is None else cell for cell in row[:width]]
+    return cells
 
 
 def _choose_sheet(book: Any, source: str, keys: set[str], name: str | None) -> tuple[Any, int]:

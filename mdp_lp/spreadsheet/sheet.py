@@ -35,9 +35,14 @@ _TRUTHS = ("true", "false", "yes", "no")
 
 
 def read_sheet(source: Source, expected: Collection[str], encoding: str | None = None) -> Sheet:
+    return Sheet(*grid_of(source, expected, encoding))
+
+
+def grid_of(source: Source, expected: Collection[str], encoding: str | None) -> tuple[Grid, str]:
+    """Return the cells, and what to call their source."""
     require(source, pd.DataFrame, str, PathLike)
     if not isinstance(source, pd.DataFrame):
-        return Sheet(read_grid(Path(source), expected, encoding), str(source))
+        return read_grid(Path(source), expected, encoding), str(source)
     frame = (
         source.reset_index()
         if any(source.index.names) and not set(source.index.names) & set(source.columns)
@@ -45,14 +50,17 @@ def read_sheet(source: Source, expected: Collection[str], encoding: str | None =
     )
     cells = frame.astype(object).where(frame.notna(), "").to_numpy()
     header = np.array([[str(column) for column in frame.columns]], object)
-    return Sheet(Grid(np.concatenate([header, cells]), 0, None, []), "the DataFrame")
+    return Grid(np.concatenate([header, cells]), 0, None, []), "the DataFrame"
 
 
 class Sheet:
-    """Columns are asked for by name. Faults gather in `faults` until `check` raises them."""
+    """Columns are asked for by name. Faults gather in `faults` until `check` raises them.
 
-    def __init__(self, grid: Grid, source: str) -> None:
-        self.source = source
+    The headings in `labels` are a user's labels, and are known only exactly as typed.
+    """
+
+    def __init__(self, grid: Grid, source: str, labels: Collection[str] = ()) -> None:
+        self.source, self._labels = source, set(labels)
         self.notices = list(grid.notices)
         self.faults: list[Fault] = []
         self._delimiter = grid.delimiter
@@ -70,13 +78,13 @@ class Sheet:
         self.check()
 
     def _add_column(self, number: int, heading: str, cells: NDArray[np.object_], rest: Any) -> None:
-        name = heading_name(heading)
-        if name and heading_key(name) in self._columns:
+        name = heading if heading in self._labels else heading_name(heading)
+        if name and self._key(name) in self._columns:
             self.faults.append(
                 Fault(f"column {heading!r}", "two columns have this heading: rename one")
             )
         elif name:
-            self._columns[heading_key(name)], self.headings[name] = cells, heading
+            self._columns[self._key(name)], self.headings[name] = cells, heading
         elif len(filled := np.flatnonzero(~_blank(cells))):
             if _blank(rest).all():
                 remedy = (
@@ -90,11 +98,14 @@ class Sheet:
             else:
                 self.notice(f"column {number + 1} has no heading, and was not used")
 
+    def _key(self, name: str) -> str:
+        return f"={name}" if name in self._labels else heading_key(name)
+
     def __len__(self) -> int:
         return len(self.rows)
 
     def __contains__(self, name: str) -> bool:
-        return heading_key(name) in self._columns
+        return self._key(name) in self._columns
 
     def notice(self, text: str) -> None:
         self.notices.append(f"{Path(self.source).name}: {text}")
@@ -116,7 +127,7 @@ class Sheet:
 
     def reject(self, name: str, wrong: Flags, remedy: str) -> None:
         """Record a fault for the cells of a column that are marked wrong."""
-        cells = self._columns[heading_key(name)]
+        cells = self._columns[self._key(name)]
         for row in np.flatnonzero(wrong)[:_MOST_FAULTS]:
             self.faults.append(
                 Fault(
@@ -125,7 +136,7 @@ class Sheet:
             )
 
     def blank(self, name: str) -> Flags:
-        return _blank(self._columns[heading_key(name)])
+        return _blank(self._columns[self._key(name)])
 
     def select(self, rows: Flags) -> Sheet:
         """Return those rows as a sheet of their own, which shares this one's faults."""
@@ -136,12 +147,12 @@ class Sheet:
 
     def stand_in(self, heading: str, name: str) -> None:
         """Let a column also be asked for by another name."""
-        self._columns[heading_key(name)] = self._columns[heading_key(heading)]
+        self._columns[self._key(name)] = self._columns[self._key(heading)]
         self.headings = self.headings | {heading_name(name): heading}
 
     def labels(self, name: str, required: bool = True) -> NDArray[np.object_]:
         """Return text exactly as typed, less the space around it."""
-        codes, distinct = pd.factorize(self._columns[heading_key(name)])
+        codes, distinct = pd.factorize(self._columns[self._key(name)])
         labels: NDArray[np.object_] = np.array([self._text(cell) for cell in distinct], object)[
             codes
         ]
@@ -151,10 +162,8 @@ class Sheet:
 
     def numbers(self, name: str, required: bool = True) -> Floats:
         """Return finite numbers, with NaN for an empty cell."""
-        cells = self._columns[heading_key(name)]
-        heading = next(
-            h for key, h in self.headings.items() if heading_key(key) == heading_key(name)
-        )
+        cells = self._columns[self._key(name)]
+        heading = next(h for key, h in self.headings.items() if self._key(key) == self._key(name))
         values = self._plain_numbers(cells)
         if values is None:
             marks = decimal_marks(pd.unique(cells))
@@ -162,7 +171,7 @@ class Sheet:
             values = self._convert(name, lambda cell: self._number(cell, mark), np.nan).astype(
                 float
             )
-        if "%" in heading:
+        if "%" in heading and heading not in self._labels:
             values = np.where(["%" in str(cell) for cell in cells], values, values / 100)
         if required:
             self.reject(
@@ -182,7 +191,7 @@ class Sheet:
 
     def holds_numbers(self, name: str) -> bool:
         """Tell whether most of a column's filled cells are numbers."""
-        cells = self._columns[heading_key(name)]
+        cells = self._columns[self._key(name)]
         sample = cells[~_blank(cells)][:_CELLS_SAMPLED]
         numeric = 0
         for cell in sample:
@@ -195,7 +204,7 @@ class Sheet:
 
     def truths(self, name: str) -> Flags | None:
         """Return a column that is written as true and false, or yes and no. A blank is false."""
-        cells = self._columns[heading_key(name)]
+        cells = self._columns[self._key(name)]
         first = next((text for cell in cells if (text := self._text(cell))), "")
         if first.lower() not in _TRUTHS:
             return None
@@ -220,15 +229,13 @@ class Sheet:
 
     def dates(self, name: str, day_first: bool | None = None) -> NDArray[np.datetime64]:
         if day_first is None:
-            day_first = day_comes_first(
-                map(self._text, pd.unique(self._columns[heading_key(name)]))
-            )
+            day_first = day_comes_first(map(self._text, pd.unique(self._columns[self._key(name)])))
         self.reject(name, self.blank(name), "it is empty: give a date")
         days = self._convert(name, lambda cell: parse_date(self._text(cell), day_first), date.min)
         return days.astype("datetime64[D]")
 
     def _convert(self, name: str, parse: Callable[[Any], Any], empty: Any) -> NDArray[Any]:
-        codes, distinct = pd.factorize(self._columns[heading_key(name)])
+        codes, distinct = pd.factorize(self._columns[self._key(name)])
         values = np.full(len(distinct), empty, object)
         wrong: dict[str, list[int]] = {}
         for number in np.flatnonzero(~_blank(distinct)).tolist():
@@ -275,12 +282,16 @@ class Sheet:
         return None if self._delimiter == ";" else "."
 
     def _text(self, cell: object) -> str:
-        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
-            return str(int(cell))
-        # Spellings that look the same are the same label.
-        text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip()
-        guarded = self._delimiter and text.startswith("'") and FORMULA.match(text)
-        return text[1:] if guarded else text
+        return cell_text(cell, self._delimiter)
+
+
+def cell_text(cell: object, delimiter: str | None) -> str:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+        return str(int(cell))
+    # Spellings that look the same are the same label.
+    text = unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ").strip()
+    guarded = delimiter and text.startswith("'") and FORMULA.match(text)
+    return text[1:] if guarded else text
 
 
 def _blank(cells: Iterable[object]) -> Flags:

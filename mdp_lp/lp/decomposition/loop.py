@@ -20,12 +20,13 @@ from mdp_lp.dp.induction import less_rounding
 from mdp_lp.dp.total import unbounded_total
 from mdp_lp.errors import EndlessError, InfeasibleError, LimitError, SolverError
 from mdp_lp.lp.decomposition.master import Master, Mix
-from mdp_lp.lp.decomposition.mixture import markov_policy
+from mdp_lp.lp.decomposition.mixture import UnenteredLoopError, markov_policy
 from mdp_lp.lp.decomposition.pricing import Column, price
 from mdp_lp.lp.decomposition.smoothing import DualSmoothing, LagrangianBound
 from mdp_lp.lp.decomposition.tableau import Goal
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.mdp.problem import Problem
+from mdp_lp.mdp.wrapped import ListedMdp
 from mdp_lp.results.result import Result, status_after
 from mdp_lp.tolerances import (
     GAP,
@@ -82,7 +83,10 @@ class Decomposition:
                 raise
             return result.amended(status=status_after(stop))
         self._control.report("drawing up the policy")
-        result = self._result(mix, proof)
+        try:
+            result, why = self._result(mix, proof), ILL_CONDITIONED
+        except UnenteredLoopError as loop:
+            result, why = self._without(loop, proof), loop.why
         # A policy can be below the bound only by breaking a row.
         below = proof.bound - ROUNDING * proof.charged - result.cost
         if not result.feasible or (below > 0 and result.distance_to(proof.bound) > GAP):
@@ -90,7 +94,24 @@ class Decomposition:
                 "The decomposition's policy breaks a constraint: the model's figures span more "
                 "than HiGHS can resolve. Rescale the largest or smallest of them."
             )
-        return result if result.gap_to(proof.bound) <= GAP else result.unproved(ILL_CONDITIONED)
+        return result if result.gap_to(proof.bound) <= GAP else result.unproved(why)
+
+    def _without(self, loop: UnenteredLoopError, proof: LagrangianBound) -> Result:
+        """Solve again with the loop cut. The proof is still that of the whole problem."""
+        whole = [block.mdp for block in self.problem.blocks]
+        mdps, pairs = whole.copy(), whole[loop.block].all_pairs(0)
+        width = int(pairs.action.max()) + 1
+        closes = np.isin(pairs.state * width + pairs.action, loop.state * width + loop.action)
+        mdps[loop.block] = ListedMdp(whole[loop.block], [pairs], ~closes)
+        self.problem, self.pool, self._best = self.problem.with_blocks(mdps), [], None
+        try:
+            found = self.solve()
+        except InfeasibleError:
+            raise loop from None
+        problem = found.problem.with_blocks(whole[: len(found.policies)])
+        return Result(
+            problem, found.policies, proof.bound, proof.multipliers, known_cost=found.cost
+        )
 
     def optimise(self, gap: float | None = None, kinks: bool = True) -> tuple[Mix, LagrangianBound]:
         """Return the best mix of policies and its proof, without drawing up one policy.

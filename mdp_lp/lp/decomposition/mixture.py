@@ -30,6 +30,15 @@ _Parts = Sequence[Sequence[tuple[Ints, float]]]  # each block's policies, with t
 _Loops = Sequence[DecisionRule]  # one block's steps round loops
 
 
+class UnenteredLoopError(EndlessError):
+    """A total's mix goes round a loop that none of its policies enters. These pairs close it."""
+
+    block: int
+    why: str
+    state: Ints
+    action: Ints
+
+
 def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool) -> Result:
     """Return the simplest policy that, followed exactly, earns the mix."""
     for result in _candidates(problem, mix, greedy, hurry):
@@ -39,17 +48,24 @@ def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: boo
             and (result.excess <= EXCESS / 10).all()
         ):
             break
-    for block, policy in result if not result.ends else ():
+    for number, (block, policy) in enumerate(result) if not result.ends else ():
         state, action, probability = policy.rule(0)
         loops = Chain(block.mdp.pairs(0, state, action), probability).loops[state]
-        if (loops >= 0).any():
-            raise EndlessError(
-                "No policy attains the best total under these constraints. It counts steps round "
-                f"a loop through {block.mdp.describe_states(np.unique(state[loops >= 0]))}, which "
-                "a policy would have to enter ever more rarely and stay in ever longer, or cannot "
-                "enter at all. Bound or remove that loop",
-                block.members[0].name,
+        if (inside := loops >= 0).any():
+            why = (
+                "the bound counts steps round a loop through "
+                f"{block.mdp.describe_states(np.unique(state[inside]))}, which a policy cannot "
+                "enter, or would have to enter ever more rarely and stay in ever longer"
             )
+            error = UnenteredLoopError(f"No policy was found: {why}. Bound or remove that loop")
+            closing = inside & (action != greedy[number][0, state])
+            error.block, error.why, error.state, error.action = (
+                number,
+                why,
+                state[closing],
+                action[closing],
+            )
+            raise error
     return result
 
 

@@ -1,15 +1,16 @@
-"""Table models from other tools' arrays, and from plain functions."""
+"""Table models from other tools' arrays."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
-from mdp_lp.errors import InputError, require
+from mdp_lp.errors import InputError
 from mdp_lp.kinds.table.model import TableModel
 from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows, Transitions
 
@@ -27,6 +28,8 @@ def from_mdptoolbox(
 
     A row of zeros, or a reward of −inf, means that the action is not allowed in that state.
     """
+    if isinstance(transitions, np.matrix):
+        raise InputError("transitions is one np.matrix: give a list with one for each action")
     matrices = [_matrix(matrix, "transitions") for matrix in _sequence(transitions, "transitions")]
     actions, states = len(matrices), matrices[0].shape[0]
     if any(matrix.shape != (states, states) for matrix in matrices):
@@ -38,13 +41,14 @@ def from_mdptoolbox(
     action, state = np.divmod(entries.row.astype(np.intp), states)
 
     def amounts(given: Any, name: str) -> Floats:
+        given = _plain(given, states)
         if not sparse.issparse(given) and _rank(_sequence(given, name)[0]) == 2:
             stacked = sparse.vstack([_matrix(matrix, name) for matrix in given], format="csr")
             _require_shape(
                 name, stacked.shape, [entries.shape], f"{actions} matrices of {states} × {states}"
             )
             return np.asarray(stacked[entries.row, entries.col], float)
-        dense = _dense(given, name)
+        dense = dense_array(given, name)
         _require_shape(
             name,
             dense.shape,
@@ -74,9 +78,10 @@ def from_quantecon(
     Give R[s, a] with Q[s, a, s'], or R[pair] with Q[pair, s'] (dense or sparse) and each pair's
     `s_indices` and `a_indices`. The other arguments are as for `from_mdptoolbox`.
     """
-    shape = _dense(R, "R").shape
+    R = R if s_indices is None else _plain(R, np.size(s_indices))
+    shape = dense_array(R, "R").shape
     if s_indices is None and a_indices is None:
-        dense = _dense(Q, "Q")
+        dense = dense_array(Q, "Q")
         if len(shape) != 2:
             raise InputError(f"R has the shape {shape}: give R[s, a], or s_indices and a_indices")
         _require_shape(
@@ -108,7 +113,7 @@ def from_quantecon(
     entries = matrix.tocoo()
 
     def amounts(given: Any, name: str) -> Floats:
-        dense = _dense(given, name)
+        dense = dense_array(given if len(shape) > 1 else _plain(given, shape[0]), name)
         _require_shape(name, dense.shape, [shape], f"{shape}, as R has")
         return dense.ravel()[entries.row]
 
@@ -133,17 +138,18 @@ def _model(
 ) -> TableModel:
     objective = "cost" if minimise else "reward"
     figures = {
-        name: amounts(given, name) for name, given in _named(objective, reward, measures).items()
+        name: amounts(given, name)
+        for name, given in named_amounts(objective, reward, measures).items()
     }
     barred = entries.row[figures[objective] == (np.inf if minimise else -np.inf)]
     kept = ~np.isin(entries.row, barred)
     state_labels, action_labels = (
-        _labels(states, counts[0], "states"),
-        _labels(actions, counts[1], "actions"),
+        labels_of(states, counts[0], "states"),
+        labels_of(actions, counts[1], "actions"),
     )
     for key in ("start", "terminal"):
         if keys.get(key) is not None and not isinstance(keys[key], Mapping):
-            values = _dense(keys[key], key)
+            values = dense_array(_plain(keys[key], counts[0]), key)
             _require_shape(
                 key, values.shape, [counts[:1]], f"one entry for each of {counts[0]} states"
             )
@@ -163,77 +169,25 @@ def _model(
     return TableModel(transitions=Transitions(rows), **{"horizon": "infinite"} | keys)
 
 
-def from_functions(
-    states: Iterable[Hashable],
-    actions: Callable[..., Iterable[Hashable]],
-    transitions: Callable[..., Mapping[Any, float] | Iterable[tuple[Any, float]]],
-    *,
-    cost: Callable[..., float] | None = None,
-    reward: Callable[..., float] | None = None,
-    measures: Mapping[str, Callable[..., float]] | None = None,
-    by_period: bool = False,
-    **keys: Any,
-) -> TableModel:
-    """Return a table model from functions. States and actions are labelled by their `str`.
-
-    actions(state) gives the allowed actions, transitions(state, action) the next states with their
-    probabilities, and cost(state, action) or reward(state, action) the expected amount. With
-    `by_period`, each takes the period first. `keys` are those of a model file.
-    """
-    if (cost is None) == (reward is None):
-        raise InputError("give exactly one of cost and reward")
-    if by_period and not isinstance(keys.get("horizon"), int):
-        raise InputError("by_period needs a horizon that is a whole number")
-    functions = _named("cost" if cost else "reward", cost or reward, measures)
-    require(states, Iterable)
-    if not all(map(callable, (actions, transitions, *functions.values()))):
-        raise InputError("give functions for actions, transitions, and the cost or reward")
-    listed = list(states)
-    _labels(listed, len(listed), "states")
-    state_number = {state: number for number, state in enumerate(listed)}
-    action_number: dict[Hashable, int] = {}
-    index, figures = [], []
-    for period in range(1, keys["horizon"] + 1) if by_period else [EVERY_PERIOD]:
-        when = (period,) if by_period else ()
-        for s, state in enumerate(listed):
-            for action in actions(*when, state):
-                a = action_number.setdefault(action, len(action_number))
-                amounts = [function(*when, state, action) for function in functions.values()]
-                outcomes = transitions(*when, state, action)
-                outcomes = list(outcomes.items() if isinstance(outcomes, Mapping) else outcomes)
-                for next_state, chance in outcomes or [(state, 0.0)]:
-                    index.append(
-                        (period, s, a, state_number.setdefault(next_state, len(state_number)))
-                    )
-                    figures.append((chance, *amounts))
-    probability, *columns = (
-        _dense(figures, "what the functions return").reshape(-1, 1 + len(functions)).T
-    )
-    periods, sources, chosen, targets = np.array(index, np.intp).reshape(-1, 4).T
-    rows = Rows(
-        _labels(list(state_number), len(state_number), "states"),
-        _labels(list(action_number), len(action_number), "actions"),
-        periods,
-        sources,
-        chosen,
-        targets,
-        probability,
-        dict(zip(functions, columns, strict=True)),
-    )
-    return TableModel(transitions=Transitions(rows), **keys)
-
-
-def _named(objective: str, given: Any, measures: Mapping[str, Any] | None) -> dict[str, Any]:
+def named_amounts(objective: str, given: Any, measures: Mapping[str, Any] | None) -> dict[str, Any]:
     if {"cost", "reward"} & set(measures or ()):
         raise InputError("cost and reward name the objective: give the measure another name")
     return {objective: given, **(measures or {})}
 
 
-def _labels(given: Sequence[Any] | None, count: int, what: str) -> list[str]:
+def labels_of(given: Sequence[Any] | None, count: int, what: str) -> list[str]:
     labels = [str(label) for label in (range(count) if given is None else given)]
     if len(labels) != count or len(set(labels)) != count:
         raise InputError(f"{what}: give {count} labels that differ as text, not {len(set(labels))}")
     return labels
+
+
+def _plain(given: Any, count: int) -> Any:
+    """An np.matrix is never one-dimensional, even in its rows. A DataFrame's rows are no list."""
+    if not isinstance(given, np.matrix | pd.DataFrame):
+        return given
+    array = np.asarray(given)
+    return array.ravel() if array.size == count and 1 in array.shape else array
 
 
 def _sequence(given: Any, name: str) -> Any:
@@ -243,10 +197,10 @@ def _sequence(given: Any, name: str) -> Any:
 
 
 def _rank(given: Any) -> int:
-    return 2 if sparse.issparse(given) else _dense(given, "reward").ndim
+    return 2 if sparse.issparse(given) else dense_array(given, "reward").ndim
 
 
-def _dense(given: Any, name: str) -> Floats:
+def dense_array(given: Any, name: str) -> Floats:
     try:
         return np.asarray(given.toarray() if sparse.issparse(given) else given, dtype=float)
     except (ValueError, TypeError) as error:
@@ -254,7 +208,7 @@ def _dense(given: Any, name: str) -> Floats:
 
 
 def _matrix(given: Any, name: str) -> sparse.csr_array:
-    entries = given if sparse.issparse(given) else _dense(given, name)
+    entries = given if sparse.issparse(given) else dense_array(given, name)
     if entries.ndim != 2 or not entries.shape[0]:
         raise InputError(f"{name}: expected a matrix, and found the shape {entries.shape}")
     matrix = sparse.csr_array(entries, dtype=float, copy=True)

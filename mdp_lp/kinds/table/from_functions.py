@@ -1,0 +1,188 @@
+"""Table models from plain functions, and from Gymnasium's environments."""
+
+from __future__ import annotations
+
+import inspect
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.errors import InputError, MdpLpError, require
+from mdp_lp.kinds.table.from_arrays import dense_array, labels_of, named_amounts
+from mdp_lp.kinds.table.model import TableModel
+from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows, Transitions
+
+_ENDS = "terminated"
+
+
+def from_functions(
+    states: Iterable[Hashable],
+    actions: Callable[..., Iterable[Hashable]],
+    transitions: Callable[..., Mapping[Any, float] | Iterable[tuple[Any, float]]],
+    *,
+    cost: Callable[..., float] | None = None,
+    reward: Callable[..., float] | None = None,
+    measures: Mapping[str, Callable[..., float]] | None = None,
+    ends: Callable[..., bool] | None = None,
+    by_period: bool = False,
+    **keys: Any,
+) -> TableModel:
+    """Return a table model from functions. States and actions are labelled by their `str`.
+
+    states: every state.
+    actions(state): the actions allowed there.
+    transitions(state, action): {next state: probability}, or such pairs.
+    cost, reward: one of them, as f(state, action), or as f(state, action, next_state).
+    measures: {name: function} for constraints to count, each written as the cost is.
+    ends: written likewise, and true if nothing more is paid after that transition.
+    by_period: every function takes the period, from 1, as its first argument.
+    keys: those of a model file, such as horizon, discount, criterion, start and constraints.
+    """
+    if (cost is None) == (reward is None):
+        raise InputError("give exactly one of cost and reward")
+    if by_period and not isinstance(keys.get("horizon"), int):
+        raise InputError("by_period needs a horizon that is a whole number")
+    named = named_amounts("cost" if cost else "reward", cost or reward, measures)
+    functions = [*named.items(), *[("ends", ends)] * (ends is not None)]
+    require(states, Iterable)
+    if not all(map(callable, (actions, transitions, *(f for _, f in functions)))):
+        raise InputError("give functions for actions, transitions, ends, and the cost or reward")
+    takes_next = [_required_arguments(f) == by_period + 3 for _, f in functions]
+    listed = list(states)
+    labels_of(listed, len(listed), "states")
+    table = _Outcomes(listed)
+    for period in range(1, keys["horizon"] + 1) if by_period else [EVERY_PERIOD]:
+        for state in listed:
+            place = (period, state) if by_period else (state,)
+            for action in _called("actions", actions, place, list):
+                pair = *place, action
+                fixed = [
+                    None if needs else _called(name, function, pair)
+                    for (name, function), needs in zip(functions, takes_next, strict=True)
+                ]
+                for after, chance in _called("transitions", transitions, pair, _chances) or [
+                    (state, 0)
+                ]:
+                    amounts = [
+                        (_called(name, function, (*pair, after)) if chance else 0)
+                        if needs
+                        else known
+                        for (name, function), needs, known in zip(
+                            functions, takes_next, fixed, strict=True
+                        )
+                    ]
+                    table.add(period, state, action, after, [chance, *amounts])
+    if ends is not None and _ENDS in named:
+        raise InputError(f"with ends, {_ENDS} names its column: give the measure another name")
+    return TableModel(transitions=table.transitions(list(named), ends is not None), **keys)
+
+
+def from_gymnasium(source: Any, discount: float = 1, **keys: Any) -> TableModel:
+    """Return a table model from a Gymnasium environment, or from its table `P`.
+
+    P[state][action] lists (probability, next state, reward, terminated). A discount of 1 means the
+    total until the episode ends. The start is the environment's own, and for a bare table any
+    state. `keys` are those of a model file. Wrappers, such as a limit on the steps, are not seen.
+    """
+    environment = getattr(source, "unwrapped", source)
+    P = getattr(environment, "P", environment)
+    if not isinstance(P, Mapping | list | tuple):
+        raise InputError(
+            f"{type(environment).__name__} has no table P of its transitions: give an environment "
+            "that has, such as FrozenLake, Taxi or CliffWalking, or the table itself"
+        )
+    table = _Outcomes([state for state, _ in _items(P)])
+    for state, actions in _items(P):
+        try:
+            for action, outcomes in _items(actions):
+                merged: dict[tuple[Any, ...], float] = defaultdict(float)
+                for chance, after, reward, ended in outcomes:
+                    merged[after, float(reward), bool(ended)] += chance
+                for (after, *amounts), chance in merged.items() or [((state, 0, 0), 0)]:
+                    table.add(EVERY_PERIOD, state, action, after, [chance, *amounts])
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"P[{state!r}] must give each action a list of (probability, next state, reward, "
+                f"terminated): {error}"
+            ) from None
+    first = np.ravel(getattr(environment, "initial_state_distrib", []))
+    defaults = {"horizon": "infinite", "criterion": "total"}
+    start = {str(state): float(first[state]) for state in np.flatnonzero(first)}
+    transitions = table.transitions(["reward"], marks_ends=True)
+    return TableModel(
+        transitions=transitions, discount=discount, **defaults | {"start": start} | keys
+    )
+
+
+class _Outcomes:
+    """Rows as they come, with states and actions numbered in that order."""
+
+    def __init__(self, states: Sequence[Hashable]) -> None:
+        self._states = {state: number for number, state in enumerate(states)}
+        self._actions: dict[Hashable, int] = {}
+        self._index: list[tuple[int, int, int, int]] = []
+        self._figures: list[Sequence[Any]] = []
+
+    def add(self, period: int, state: Any, action: Any, after: Any, figures: Sequence[Any]) -> None:
+        try:
+            a = self._actions.setdefault(action, len(self._actions))
+            to = self._states.setdefault(after, len(self._states))
+        except TypeError:
+            raise InputError(
+                f"in state {state!r}, the action {action!r} or the next state {after!r} can be "
+                "changed in place: use a tuple, a number or text"
+            ) from None
+        self._index.append((period, self._states[state], a, to))
+        self._figures.append(figures)
+
+    def transitions(self, measures: Sequence[str], marks_ends: bool) -> Transitions:
+        """Each row's figures are its chance, its measures, and whether it ends."""
+        width = 1 + len(measures) + marks_ends
+        chance, *columns = (
+            dense_array(self._figures, "what the functions return").reshape(-1, width).T
+        )
+        period, state, action, after = np.array(self._index, np.intp).reshape(-1, 4).T
+        rows = Rows(
+            labels_of(list(self._states), len(self._states), "states"),
+            labels_of(list(self._actions), len(self._actions), "actions"),
+            period,
+            state,
+            action,
+            after,
+            chance,
+            dict(zip(measures, columns, strict=False)),
+            flags={_ENDS: np.nan_to_num(columns[-1]) != 0} if marks_ends else {},
+        )
+        return Transitions(rows)
+
+
+def _items(table: Any) -> list[tuple[Any, Any]]:
+    return list(table.items() if isinstance(table, Mapping) else enumerate(table))
+
+
+def _chances(outcomes: Any) -> list[tuple[Any, Any]]:
+    pairs = outcomes.items() if isinstance(outcomes, Mapping) else outcomes
+    try:
+        return [(after, chance) for after, chance in pairs]
+    except (TypeError, ValueError):
+        raise TypeError(f"give {{next state: probability}}, not {outcomes!r:.80}") from None
+
+
+def _called(name: str, function: Any, arguments: tuple[Any, ...], read: Any = None) -> Any:
+    try:
+        return function(*arguments) if read is None else read(function(*arguments))
+    except MdpLpError:
+        raise
+    except Exception as error:  # the user's own code, whose traceback stays attached
+        raise InputError(f"{name}({', '.join(map(repr, arguments))}): {error!r}") from error
+
+
+def _required_arguments(function: Any) -> int:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(p.kind in kinds and p.default is p.empty for p in parameters)

@@ -1,0 +1,173 @@
+"""The two layouts of one table: a row for each transition, or a column for each next state."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mdp_lp import limits
+from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.errors import InputError
+from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows
+from mdp_lp.spreadsheet.grid import Grid
+from mdp_lp.spreadsheet.headings import heading_key
+from mdp_lp.spreadsheet.sheet import Sheet, cell_text
+
+_REQUIRED = ("state", "action", "next_state", "probability")
+KNOWN = (*_REQUIRED, "period", "cost", "reward")
+_DASHES = {"-", "–", "—"}
+# A cost written so says that the state has no such action.
+_BARRED = {*_DASHES, "inf", "-inf", "∞", "-∞", "−∞", "n/a", "x"}
+_TO = re.compile(r"(?i)(?:to[ _]+|(?:->|→) *|p_)(.+)|p *\((.+)\)")
+
+
+def long_rows(grid: Grid, source: str) -> tuple[Rows, list[str]]:
+    sheet = Sheet(grid, source)
+    sheet.require(*_REQUIRED, objective := _objective(sheet))
+    amounts, flags = _amounts(sheet, objective)
+    period = _periods(sheet)
+    state, states = pd.factorize(
+        np.concatenate([sheet.labels("state"), sheet.labels("next_state")])
+    )
+    action, actions = pd.factorize(sheet.labels("action"))
+    probability = sheet.numbers("probability", required=False)
+    sheet.check()
+    first, after = state.reshape(2, -1)
+    place = _place(sheet.rows)
+    rows = Rows(
+        list(states),
+        list(actions),
+        period,
+        first,
+        action,
+        after,
+        probability,
+        amounts,
+        place,
+        flags,
+    )
+    return rows, sheet.notices
+
+
+def wide_rows(grid: Grid, source: str) -> tuple[Rows, list[str]] | None:
+    """Return None unless the headings name next states, in place of `next_state`."""
+    headings = [cell_text(cell, grid.delimiter) for cell in grid.cells[0]]
+    keys = [heading_key(heading) for heading in headings]
+    if {"nextstate", "probability"} & set(keys) or not {"state", "action"} <= set(keys):
+        return None
+    cells, labelled = grid.cells.copy(), [keys.index("state"), keys.index("action")]
+    states = [cell_text(cell, grid.delimiter) for cell in cells[1:, labelled[0]]]
+    others = [h for n, h in enumerate(headings) if h and n not in labelled and keys[n] not in KNOWN]
+    if not (targets := next_states(others, list(filter(None, states)))):
+        return None
+    paid = [n for n, key in enumerate(keys) if key in ("cost", "reward")]
+    barred = is_barred(cells[:, paid]).any(axis=1)
+    chances = [n for n, heading in enumerate(headings) if heading in targets]
+    cells[1:, chances] = without_dashes(cells[1:, chances])
+    filled = (np.delete(cells, labelled, axis=1) != "").any(axis=1)
+    for n in labelled:  # a course prints an action once, beside all of its rows
+        above = np.maximum.accumulate(np.where(cells[1:, n] != "", np.arange(len(cells) - 1), 0))
+        cells[1:, n] = np.where(filled[1:], cells[1:, n][above], cells[1:, n])
+    cells[barred] = ""
+    sheet = Sheet(grid._replace(cells=cells), source, targets)
+    sheet.require(objective := _objective(sheet))
+    amounts, flags = _amounts(sheet, objective, targets)
+    state, action, period = sheet.labels("state"), sheet.labels("action"), _periods(sheet)
+    matrix = np.nan_to_num([sheet.numbers(heading, required=False) for heading in targets]).T
+    sheet.check()
+    row, column = matrix_entries(matrix, np.nan_to_num(amounts[objective]) != 0)
+    after = np.array(list(targets.values()), object)[column]
+    numbers, names = pd.factorize(np.concatenate([state[row], after]))
+    chosen, actions = pd.factorize(action[row])
+    rows = Rows(
+        list(names),
+        list(actions),
+        period[row],
+        numbers[: len(row)],
+        chosen,
+        numbers[len(row) :],
+        matrix[row, column],
+        {name: amount[row] for name, amount in amounts.items()},
+        _place(
+            sheet.rows[row],
+            f" (over the columns {', '.join(list(targets)[:12])}{', …' * (len(targets) > 12)})",
+        ),
+        {name: marks[row] for name, marks in flags.items()},
+    )
+    return rows, sheet.notices
+
+
+def next_states(headings: Collection[str], states: Collection[str]) -> dict[str, str]:
+    """Return the headings that name a state, as it is or as "to …" or "P(…)", with that state."""
+    known = {state.casefold(): state for state in states} | {state: state for state in states}
+    found = {}
+    for heading in headings:
+        inner = (match := _TO.fullmatch(heading)) and (match[1] or match[2]).strip()
+        spellings = (s for text in (heading, inner) if text for s in (text, text.casefold()))
+        if state := next((known[spelling] for spelling in spellings if spelling in known), None):
+            found[heading] = state
+    return found
+
+
+def is_barred(cells: NDArray[np.object_]) -> Flags:
+    return np.vectorize(lambda cell: str(cell).strip().lower() in _BARRED, otypes=[bool])(cells)
+
+
+def without_dashes(cells: NDArray[np.object_]) -> NDArray[np.object_]:
+    is_dash = np.vectorize(lambda cell: str(cell).strip() in _DASHES, otypes=[bool])(cells)
+    return np.where(is_dash, "", cells)
+
+
+def matrix_entries(matrix: Floats, has_cost: Flags) -> tuple[Ints, Ints]:
+    """A row of zeros is an action that the state lacks. With a cost it is kept, to be refused."""
+    kept = matrix != 0
+    kept[has_cost & ~kept.any(axis=1), 0] = True
+    row, column = np.nonzero(kept)
+    return row, column
+
+
+def _objective(sheet: Sheet) -> str:
+    if "cost" in sheet and "reward" in sheet:
+        raise InputError(
+            "it has both cost and reward: rename the one that is only a measure", sheet.source
+        )
+    return "reward" if "reward" in sheet else "cost"
+
+
+def _amounts(
+    sheet: Sheet, objective: str, next_states: Collection[str] = ()
+) -> tuple[dict[str, Floats], dict[str, Flags]]:
+    """Return the measures, and the columns of true and false."""
+    amounts, flags = {objective: sheet.numbers(objective, required=False)}, {}
+    for name in sheet.headings:
+        if name in next_states or heading_key(name) in map(heading_key, KNOWN):
+            continue
+        if (marks := sheet.truths(name)) is not None:
+            flags[name] = marks
+        if sheet.holds_numbers(name):
+            amounts[name] = sheet.numbers(name, required=False)
+        elif marks is None:
+            sheet.notice(f"the column {name} does not hold numbers, so it is not a measure")
+    return amounts, flags
+
+
+def _periods(sheet: Sheet) -> Ints:
+    if "period" not in sheet:
+        return np.full(len(sheet), EVERY_PERIOD)
+    period: Any = np.nan_to_num(sheet.whole_numbers("period", 1, required=False), nan=EVERY_PERIOD)
+    sheet.reject("period", period > limits.HORIZON, f"the limit is {limits.HORIZON:,}")
+    return period.clip(0, limits.HORIZON).astype(np.intp)
+
+
+def _place(numbers: Ints, more: str = "") -> Callable[[Ints], str]:
+    def place(rows: Ints) -> str:
+        found = list(dict.fromkeys(numbers[rows].tolist()))
+        shown = ", ".join(map(str, found[:8])) + ", …" * (len(found) > 8)
+        return f"row{'s' * (len(found) > 1)} {shown}{more}"
+
+    return place
