@@ -13,6 +13,7 @@ _EXPORTS = {
     "analysis.compare": ["compare"],
     "analysis.dispatch": ["dispatch"],
     "analysis.evaluate": ["Evaluation", "evaluate"],
+    "analysis.explain.explanation": ["Explanation", "explain"],
     "fitting.fit": ["Fit", "fit"],
     "analysis.frontier": ["Frontier", "frontier"],
     "paper.reproduce": ["Reproduction", "reproduce"],
@@ -59,6 +60,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.analysis.dispatch import dispatch as dispatch
     from mdp_lp.analysis.evaluate import Evaluation as Evaluation
     from mdp_lp.analysis.evaluate import evaluate as evaluate
+    from mdp_lp.analysis.explain.explanation import Explanation as Explanation
+    from mdp_lp.analysis.explain.explanation import explain as explain
     from mdp_lp.analysis.frontier import Frontier as Frontier
     from mdp_lp.analysis.frontier import frontier as frontier
     from mdp_lp.analysis.simulate import Simulation as Simulation

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pyomo.environ as pyo
+
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import InfeasibleError, InputError, Notice
-from mdp_lp.lp.dual import build_dual
+from mdp_lp.errors import InfeasibleError, InputError, Notice, SolverError
+from mdp_lp.lp.compiled import Compiled
+from mdp_lp.lp.dual import add_dual
 from mdp_lp.lp.expressions import as_array, joined, weighted_sum
 from mdp_lp.lp.matrices import matrices_of
 from mdp_lp.lp.own.conflict import conflicts_in
@@ -16,11 +20,13 @@ from mdp_lp.lp.own.editable import EditableLp
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.solve import solve_edited
 from mdp_lp.lp.own.totals import coefficients_of
-from mdp_lp.methods import explaining_failure, problem_of, solution_from
+from mdp_lp.lp.solve_dual import solve_dual
+from mdp_lp.methods import explaining_failure, problem_of, solution_from, solve_problem
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
 from mdp_lp.results.constraints import ZERO_EVERYWHERE
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.tolerances import GAP
 
 
 def build_lp(model: Model) -> LinearProgram:
@@ -29,9 +35,47 @@ def build_lp(model: Model) -> LinearProgram:
 
 
 def build_dual_lp(model: Model) -> Any:
-    """Return the dual LP as a Pyomo model: `value` and `price` under the rows `bellman`."""
+    """Return the dual LP as a Pyomo model: `value` and `price` under the rows `bellman`.
+
+    It has one method of its own, `solve`.
+    """
     problem = problem_of(model, Control(), "lp", every_action=True, bans=False)
-    return build_dual(problem, matrices_of(problem))
+    dual = DualLp("value LP")
+    add_dual(dual, problem, matrices_of(problem))
+    dual._source = model
+    return dual
+
+
+class DualLp(pyo.ConcreteModel):  # type: ignore[misc]
+    def solve(self) -> float:
+        """Return the optimum. The variables then hold it, and `dual` each row's occupancy."""
+        compiled = Compiled(self)
+        edited = not compiled.arrays.equals(Compiled(build_dual_lp(self._source)).arrays)
+        try:
+            found = solve_dual(self, compiled)
+        except (InfeasibleError, SolverError):
+            if edited:
+                raise
+            found = math.nan
+        if not edited:  # then the primal checks it, or says why there is none
+            problem = problem_of(self._source, Control(), "lp", bans=False)
+            proved = result_of(solve_problem(problem, "decomposition", Control()))
+            if not proved.distance_to(problem.sign * found) <= 10 * GAP:
+                raise SolverError(
+                    "The dual's figures span more than HiGHS can resolve. solve(model) has the "
+                    "same values and prices."
+                )
+        return found
+
+    def _repr_html_(self) -> str:
+        return _html(self)
+
+
+def _html(lp: Any) -> str:
+    from mdp_lp.display.lp_view import lp_parts  # the display layer lies above this one
+    from mdp_lp.display.page import fragment
+
+    return fragment(lp_parts(lp))
 
 
 class LinearProgram:
@@ -85,6 +129,13 @@ class LinearProgram:
             except InfeasibleError:
                 raise InfeasibleError(conflicts_in(lp, edits, control)) from None
         return solution_from(result, method, control)
+
+    def __repr__(self) -> str:
+        model = self.pyomo
+        return f"<LinearProgram: {model.nvariables():,} variables, {model.nconstraints():,} rows>"
+
+    def _repr_html_(self) -> str:
+        return _html(self)
 
 
 def edits_in(lp: LinearProgram) -> Edits:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from mdp_lp.wording import spelt, words
+
+if TYPE_CHECKING:
+    from mdp_lp.analysis.explain.written import Row, Symbol
+
+_RELATIONS = {"=": "=", "<=": "≤", ">=": "≥"}
 
 
 class Heading(NamedTuple):
@@ -52,7 +57,41 @@ class Picture(NamedTuple):
     description: str
 
 
-Part = Heading | Paragraph | Bullets | Table | Picture
+class Rows(NamedTuple):
+    """Rows of an LP. At most `most_terms` of each are written."""
+
+    rows: Sequence[Row]
+    most_terms: int
+
+    def lines(self, symbol: Callable[[Symbol], str] = str) -> Iterator[tuple[str, list[str]]]:
+        """Yield each row's name, and its pieces, between any two of which a line may break."""
+        for name, terms, relation, bound, complete in self.rows:
+            # A long row keeps some terms of each sign: what leaves a state, and what arrives.
+            runs = [terms]
+            if len(terms) > self.most_terms:
+                runs = [[t for t in terms if t[0] > 0], [t for t in terms if t[0] < 0]]
+            pieces, room = [], self.most_terms // sum(map(bool, runs)) if terms else 0
+            for run in runs:
+                for c, x in run[:room]:
+                    factor = f"{spelt(abs(c))} " * (spelt(abs(c)) != "1")
+                    pieces.append(f"{'−' if c < 0 else '+'} {factor}{symbol(x)}")
+                pieces += [f"{'−' if run[0][0] < 0 else '+'} …"] if len(run) > room else []
+            if not complete and not (pieces and pieces[-1].endswith("…")):
+                pieces.append("+ …")
+            pieces = [(pieces or ["0"])[0].removeprefix("+ "), *pieces[1:]]
+            if bound is None:
+                yield relation, pieces
+            else:
+                yield (
+                    name,
+                    [
+                        *pieces,
+                        f"{_RELATIONS[relation]} {spelt(bound).replace('-', '−', bound < 0)}",
+                    ],
+                )
+
+
+Part = Heading | Paragraph | Bullets | Table | Picture | Rows
 Parts = Iterator[Part]
 
 

@@ -28,14 +28,14 @@ def page_html(title: str, sections: Mapping[str, Iterable[Part]]) -> str:
 
 
 def solution_html(solution: Solution) -> str:
-    return _fragment(solution_parts(solution))
+    return fragment(solution_parts(solution))
 
 
 def model_html(model: Model) -> str:
-    return _fragment(model_parts(model))
+    return fragment(model_parts(model))
 
 
-def _fragment(parts: Iterable[Part]) -> str:
+def fragment(parts: Iterable[Part]) -> str:
     body = _TEMPLATES.get_template("parts.html").render(parts=list(parts), heading="h4")
     # The classes keep Jupyter from reading a label with dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

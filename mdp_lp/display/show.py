@@ -6,23 +6,30 @@ from collections.abc import Callable
 from typing import Any
 
 from mdp_lp.analysis.evaluate import Evaluation
+from mdp_lp.analysis.explain.explanation import Explanation
 from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
 from mdp_lp.display import analysis_view as views
 from mdp_lp.display import terminal
 from mdp_lp.display.document import Parts
+from mdp_lp.display.explanation_view import explanation_parts
+from mdp_lp.display.lp_view import lp_parts
 from mdp_lp.display.solution_view import model_parts, solution_parts
 from mdp_lp.errors import InputError
 from mdp_lp.fitting.fit import Fit
 from mdp_lp.model.base import Model
 from mdp_lp.paper.reproduce import Reproduction
+from mdp_lp.program import DualLp, LinearProgram
 from mdp_lp.results.solution import Solution
 from mdp_lp.verification.verify import Verification
 
 _VIEWS: dict[type, Callable[[Any], Parts]] = {
     Model: model_parts,
     Solution: solution_parts,
+    Explanation: explanation_parts,
+    LinearProgram: lp_parts,
+    DualLp: lp_parts,
     Verification: views.verification_parts,
     Frontier: views.frontier_parts,
     Simulation: views.simulation_parts,
@@ -34,7 +41,7 @@ _VIEWS: dict[type, Callable[[Any], Parts]] = {
 
 
 def show(subject: Any) -> None:
-    """Print a model, a solution, or what an analysis returned."""
+    """Print a model, an LP, a solution, or what an analysis returned."""
     view = next((view for shown, view in _VIEWS.items() if isinstance(subject, shown)), None)
     if view is None:
         names = ", ".join(shown.__name__ for shown in _VIEWS)

@@ -13,7 +13,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from mdp_lp.control import Progress
-from mdp_lp.display.document import Bullets, Heading, Paragraph, Part, Table
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Part, Rows, Table
 
 
 def _text(text: str, style: str = "") -> Text:
@@ -40,11 +40,25 @@ def show(parts: Iterable[Part]) -> None:
                 for item in items:
                     grid.add_row(" -", _text(item))
                 console.print(grid)
+            case Rows():
+                console.print(_rows(part, console.width), soft_wrap=True)
             case Table():
                 if part.title:
                     console.print()
                     console.print(_text(part.title, "bold"))
                 console.print(_table(part))
+
+
+def _rows(rows: Rows, width: int) -> Text:
+    lines, named = [], list(rows.lines())
+    indent = min(max(cell_len(name) for name, _ in named), width // 3) + 2
+    for name, pieces in named:
+        lines.append(f" {name}".ljust(indent + len(name) - cell_len(name)))
+        for piece in pieces:
+            if cell_len(lines[-1]) + cell_len(piece) >= width and lines[-1].strip():
+                lines.append(" " * (indent + 2))
+            lines[-1] += f" {piece}"
+    return _text("\n".join(lines))
 
 
 def _table(table: Table) -> RichTable:

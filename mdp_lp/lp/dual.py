@@ -26,13 +26,13 @@ from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.mdp.problem import Problem
 
 
-def build_dual(problem: Problem, machines: Sequence[LpMatrices]) -> Any:
-    model = pyo.ConcreteModel("value LP")
+def add_dual(model: Any, problem: Problem, machines: Sequence[LpMatrices]) -> None:
     rows = {(*row.key, row.side): row for row in problem.rows}
     model.ROWS = pyo.Set(initialize=list(rows), dimen=None)
     model.price = pyo.Var(
         model.ROWS,
         bounds=lambda _, *key: (None, 0) if problem.sign * rows[key].sense > 0 else (0, None),
+        doc="each constraint's shadow price",
     )
     prices = as_array(model.price)
     with PauseGC():
@@ -46,15 +46,13 @@ def build_dual(problem: Problem, machines: Sequence[LpMatrices]) -> Any:
         bounds = np.array([row.bound for row in problem.rows])
         return sum(starting_values) + weighted_sum(bounds, prices)
 
-    return model
-
 
 def _add_values(block: Any, matrices: LpMatrices, problem: Problem, prices: Any) -> Any:
     """Add one machine's values and Bellman rows. Return its part of the objective."""
     mdp, pairs, control = matrices.mdp, matrices.pair_keys(), matrices.control
     block.STATES = pyo.Set(initialize=matrices.node_keys)
     block.PAIRS = pyo.Set(initialize=pairs)
-    block.value = pyo.Var(block.STATES)
+    block.value = pyo.Var(block.STATES, doc="the dual of each state's flow row")
 
     discount = mdp.discount if mdp.stationary else 1
     net = sparse.csr_array((matrices.leaving - discount * matrices.arriving).T)

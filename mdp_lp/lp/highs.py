@@ -56,6 +56,11 @@ class Arrays:
     integer: Flags | None = None
     offset: float = 0.0
 
+    def equals(self, other: Arrays) -> bool:
+        mine, theirs = ({**vars(each), "matrix": each.matrix.shape} for each in (self, other))
+        alike = all(np.array_equal(mine[key], theirs[key]) for key in mine)
+        return alike and not (self.matrix != other.matrix).nnz
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:

@@ -43,10 +43,15 @@ class BannedMdp(NarrowedMdp):
         return pairs.priced(self._prices.get(pairs.t, ())) > 0
 
     def all_pairs(self, t: int) -> StateActions:
-        pairs = self.base.all_pairs(t)
-        return (
-            pairs.select(unless_forced(pairs, self.counted(pairs))) if t in self._prices else pairs
-        )
+        return self._unbanned(self.base.all_pairs(t))
+
+    def pairs_in(self, t: int, states: Ints) -> StateActions:
+        return self._unbanned(self.base.pairs_in(t, states))
+
+    def _unbanned(self, pairs: StateActions) -> StateActions:
+        if pairs.t not in self._prices or not len(pairs):
+            return pairs
+        return pairs.select(unless_forced(pairs, self.counted(pairs)))
 
     def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
         values, actions = self.base.backup(t, next_values, [*weights, *self._prices.get(t, ())])

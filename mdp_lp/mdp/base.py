@@ -267,6 +267,11 @@ class Mdp(ABC):
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
         """Invert `action_columns`, giving NO_ACTION where the action is not allowed."""
 
+    def pairs_in(self, t: int, states: Ints) -> StateActions:
+        """Return those of `all_pairs` that are in these states, which are sorted."""
+        pairs = self.all_pairs(t)
+        return pairs.select(np.isin(pairs.state, states))
+
     def options(self, t: int) -> StateActions:
         """Return the pairs among which a backup chooses, one standing for each group of actions."""
         return self.all_pairs(t)

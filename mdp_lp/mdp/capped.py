@@ -142,6 +142,13 @@ class CappedMdp(LevelledMdp):
         levels, _, _, barred = self.choices(pairs)
         return self.pairs_at(pairs, levels, ~barred)
 
+    def pairs_in(self, t: int, states: Ints) -> StateActions:
+        pairs = self.base.pairs_in(t, np.unique(self.split(states)[0]))
+        levels, _, _, barred = self.choices(pairs)
+        return self.pairs_at(
+            pairs, levels, ~barred & np.isin(self.join(pairs.state, levels[:, None]), states)
+        )
+
     def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
         """Let the base MDP value its options once for each next level, and choose among those."""
         options = self.base.options(t)

@@ -82,6 +82,9 @@ class Block:
         usage: Floats = np.tensordot(np.abs(self.weights), gross, 2) * self.copies
         return usage
 
+    def over(self, mdp: Mdp) -> Block:
+        return replace(self, mdp=mdp)
+
     def minimising(self, cost: Quantity) -> Block:
         """Return it with another cost. Its rows may still count the model's own."""
         weights = np.concatenate([np.zeros_like(self.weights[:, :1]), self.weights], axis=1)
@@ -164,7 +167,7 @@ class Problem:
 
     def with_blocks(self, mdps: Sequence[Mdp]) -> Problem:
         """Return the same rows over other MDPs: with fewer actions, or with a lot drawn first."""
-        return self.of_blocks(replace(b, mdp=mdp) for b, mdp in zip(self.blocks, mdps, strict=True))
+        return self.of_blocks(b.over(mdp) for b, mdp in zip(self.blocks, mdps, strict=True))
 
     def of_blocks(self, blocks: Iterable[Block]) -> Problem:
         problem = copy.copy(self)

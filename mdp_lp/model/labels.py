@@ -16,7 +16,7 @@ from mdp_lp.spreadsheet.headings import heading_key
 # The columns that results put beside a state's and an action's.
 _RESULT_COLUMNS = (
     *("machine_name", "period", "probability", "occupancy", "value", "dual", "gain"),
-    *("regret", "loss", "given_up"),
+    *("regret", "loss", "given_up", "cost", "action_value", "reduced_cost"),
 )
 
 

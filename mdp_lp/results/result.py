@@ -15,7 +15,7 @@ from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optima
 from mdp_lp.mdp.base import COST, Quantity
 from mdp_lp.mdp.policy import Policy
-from mdp_lp.mdp.problem import Block, Problem
+from mdp_lp.mdp.problem import Block, Prices, Problem
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.tolerances import (
@@ -39,6 +39,7 @@ class LpReading(NamedTuple):
 
     flow_prices: Sequence[Floats]  # for each block
     trimmed: float  # the most probability that one column lost
+    prices: Sequence[Prices] = ()  # each block's priced cost, where a user's edits are part of it
 
 
 class IntegerSearch(NamedTuple):

@@ -11,6 +11,7 @@ import pandas as pd
 from mdp_lp.errors import InputError, require
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
+from mdp_lp.results.action_values import action_values
 from mdp_lp.results.constraints import CONSTRAINT_COLUMNS, constraint_records, idle_constraints
 from mdp_lp.results.ends import end_notices
 from mdp_lp.results.result import Result
@@ -93,6 +94,14 @@ class Solution:
         return self._values.copy(deep=False)
 
     @property
+    def action_values(self) -> pd.DataFrame:
+        """Every allowed action's `cost`, `action_value`, `reduced_cost` and `occupancy`.
+
+        Under constraints the values are those at the shadow prices.
+        """
+        return self._action_values.copy(deep=False)
+
+    @property
     def constraints(self) -> pd.DataFrame:
         """Each constraint's value, bounds, shadow price and chance of being broken in one run."""
         columns = CONSTRAINT_COLUMNS
@@ -138,6 +147,10 @@ class Solution:
     @cached_property
     def _values(self) -> pd.DataFrame:
         return tables.values(self._result)
+
+    @cached_property
+    def _action_values(self) -> pd.DataFrame:
+        return action_values(self._result)
 
     @cached_property
     def _constraints(self) -> list[dict[str, Any]]:

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Columns
+from mdp_lp.arrays import Columns, Floats
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy
-from mdp_lp.mdp.base import Quantity
-from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.mdp.base import Mdp, Quantity
+from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.model.constraint import RATIOS
@@ -65,15 +65,21 @@ def policy(result: Result, only_randomised: bool = False) -> pd.DataFrame:
     return frame(parts(), last=("probability", "occupancy"))
 
 
+def centred(mdp: Mdp, followed: Policy, values: Floats) -> Floats:
+    """Relative values are fixed only up to a constant: give them a long-run mean of zero."""
+    if not mdp.averages:
+        return values
+    pairs, _, occupancy = next(evaluate_policy(mdp, followed))
+    return values - values[0, pairs.state] @ (occupancy * pairs.duration)
+
+
 def values(result: Result) -> pd.DataFrame:
     def parts() -> Iterator[Columns]:
         sign = result.problem.sign
         for number, (block, followed) in enumerate(result):
             value, gain = cost_to_go(block.mdp, followed)
             dual = np.full_like(value, np.nan) if result.duals is None else result.duals[number]
-            if gain is not None:  # relative values are fixed only up to a constant
-                pairs, _, occupancy = next(evaluate_policy(block.mdp, followed))
-                dual = dual - dual[0, pairs.state] @ (occupancy * pairs.duration)
+            dual = centred(block.mdp, followed, dual)
             for t in range(block.mdp.stages):
                 state = np.flatnonzero(followed.actions[t] != NO_ACTION)
                 columns = block.mdp.state_columns(state)

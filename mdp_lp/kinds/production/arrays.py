@@ -138,8 +138,15 @@ class ProductionMdp(Mdp):
 
     def all_pairs(self, t: int) -> ProductionPairs:
         if self._listing is None:
-            self._listing = self._list_pairs()
+            self._require_listable(self._columns() * self.stages)
+            self._listing = self._list_pairs(np.arange(self.state_count))
         return self.pairs(t, *self._listing)
+
+    def pairs_in(self, t: int, states: Ints) -> StateActions:
+        room = np.minimum(self.stock_levels - 1 - states // self.conditions, self.max_batch)
+        choices = np.cumsum(self._inspections(np.arange(self.max_batch + 1)))
+        self._require_listable(len(self.names) * int(choices[room].sum()))
+        return self.pairs(t, *self._list_pairs(states))
 
     def is_listing(self, pairs: StateActions) -> bool:
         return self._listing is not None and pairs.state is self._listing[0]
@@ -169,22 +176,24 @@ class ProductionMdp(Mdp):
     def _inspections(self, b: Ints) -> Ints:
         return b + 1 if self.every_k else np.minimum(b + 1, 2)
 
-    def _list_pairs(self) -> tuple[Ints, Ints]:
-        if (count := self._columns() * self.stages) > limits.LISTED_ACTIONS:
+    def _require_listable(self, count: int) -> None:
+        if count > limits.LISTED_ACTIONS:
             raise TooLargeError(
                 f"this needs the model's {count:,} actions listed one by one, and the limit is "
                 f"{limits.LISTED_ACTIONS:,}: count stock in larger units, or shorten the horizon"
             )
+
+    def _list_pairs(self, wanted: Ints) -> tuple[Ints, Ints]:
         b = np.repeat(batches := np.arange(self.max_batch + 1), self._inspections(batches))
         rank = np.arange(len(b)) - np.searchsorted(b, b)
         k = rank if self.every_k else rank * b
         a = np.arange(len(self.names))[:, None]
-        states, actions = [], []
-        for i in range(self.stock_levels):
+        states, actions, stock = [wanted[:0]], [wanted[:0]], wanted // self.conditions
+        for i in np.unique(stock):
             fits = b < self.stock_levels - i
             codes = self.encode(a, b[fits], k[fits]).ravel()
-            states.append(np.repeat(i * self.conditions + np.arange(self.conditions), len(codes)))
-            actions.append(np.tile(codes, self.conditions))
+            states.append(np.repeat(here := wanted[stock == i], len(codes)))
+            actions.append(np.tile(codes, len(here)))
         return np.concatenate(states), np.concatenate(actions)
 
     def _choices(self) -> Ints:

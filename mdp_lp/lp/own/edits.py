@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -186,4 +186,8 @@ class Edits:
     def quantity(self, number: int, figures: Floats) -> Quantity:
         """Return a figure on the columns as a measure of one machine's pairs."""
         amounts, matrices = self.per_machine(number, figures), self.machines[number]
-        return Quantity(Tabulated(lambda pairs: amounts[matrices.positions(pairs)]))
+        return Quantity(Tabulated(partial(_looked_up, matrices, amounts)))
+
+
+def _looked_up(matrices: LpMatrices, amounts: Floats, pairs: StateActions) -> Floats:
+    return amounts[matrices.positions(pairs)]

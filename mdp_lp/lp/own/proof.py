@@ -67,10 +67,13 @@ def prove(
     bound, best = float(terms.sum()), []
     for number, block in enumerate(edits.narrowed.blocks):
         mdp = block.mdp if with_bans else _as_written(edits, number)
-        prices = Prices([COST, edits.quantity(number, added)], np.ones((2, mdp.stages)))
-        best.append(optimal_policy(mdp, prices, control, keep_values=True))
+        best.append(optimal_policy(mdp, prices_of(edits, number, added), control, keep_values=True))
         bound += block.count * best[-1].objective
     return less_rounding(bound, float(np.abs(terms).sum())), best
+
+
+def prices_of(edits: Edits, number: int, added: Floats) -> Prices:
+    return Prices([COST, edits.quantity(number, added)], np.ones((2, edits.problem.stages)))
 
 
 def _as_written(edits: Edits, number: int) -> Mdp:

@@ -17,7 +17,7 @@ from mdp_lp.lp.own.as_side_rows import MOST_ROWS
 from mdp_lp.lp.own.by_decomposition import by_decomposition, can_decompose
 from mdp_lp.lp.own.editable import EditableLp
 from mdp_lp.lp.own.edits import Edits
-from mdp_lp.lp.own.proof import prove
+from mdp_lp.lp.own.proof import priced, prices_of, prove
 from mdp_lp.lp.own.whole_numbers import (
     UNPROVED,
     at_whole_numbers,
@@ -48,7 +48,11 @@ def solve_edited(lp: EditableLp, edits: Edits, control: Control) -> tuple[Result
         values = [
             v.repeat(b.mdp.plan_count, axis=1) for v, (b, _) in zip(values, result, strict=True)
         ]
-        result = result.amended(lp=LpReading(values, result.lp.trimmed if result.lp else 0.0))
+        added = priced(solved, solved.duals, solved.arrays)[0]
+        prices = [] if edits.is_empty else [prices_of(solved, n, added) for n in range(len(best))]
+        result = result.amended(
+            lp=LpReading(values, result.lp.trimmed if result.lp else 0.0, prices)
+        )
     result = result.amended(edits=None if edits.is_empty else solved)
     return with_prices(edits.problem, result), method
 

@@ -1,0 +1,1 @@
+"""The LP with a model's numbers, beside the dynamic program."""
