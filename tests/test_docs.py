@@ -42,10 +42,19 @@ def test_every_public_name_exists_and_is_documented():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_displays_its_results(path):
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=120).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("text/html" in output.get("data", {}) for output in outputs)
+def test_a_notebook_shows_its_results_and_its_answers_pass_their_checks(path):
+    notebook, cells = nbformat.read(path, 4), []
+    assert all(cell.outputs for cell in notebook.cells if cell.cell_type == "code")
+    for cell in notebook.cells:
+        answers = re.findall(r"```python\n(.*?)```", cell.source, re.DOTALL)
+        cells += [nbformat.v4.new_code_cell(answer) for answer in answers] or [cell]
+    notebook.cells = cells
+    outputs = [
+        o for cell in NotebookClient(notebook).execute().cells for o in cell.get("outputs", [])
+    ]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert printed.count("Right.") == printed.count("Not answered yet.") >= 2
+    assert "Not yet" not in printed and "Warning" not in printed
     pictures = sum("image/png" in output.get("data", {}) for output in outputs)
     assert pictures == sum("plots." in cell.source for cell in notebook.cells)
 

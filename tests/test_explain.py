@@ -1,4 +1,4 @@
-"""The working that `explain` shows, held against the textbook's induction, SciPy and Puterman."""
+"""The working that `explain` shows, held against the textbook's induction and SciPy."""
 
 import copy
 import shutil
@@ -104,8 +104,7 @@ def test_under_a_budget_action_values_are_at_its_price():
     )
 
 
-def test_the_iterations_are_puterman_s():
-    # Markov Decision Processes, sections 6.3.2 and 6.4.2.
+def test_the_iterations_are_those_worked_by_hand():
     model = mdp_lp.example("two-state")
     steps = mdp_lp.explain(model, start_policy={0: 1}).steps
     assert steps["value_iteration"].query("state == '0'")["value"][:4].tolist() == approx(

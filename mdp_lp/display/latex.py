@@ -16,7 +16,7 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{0.6em}
 \setlength{\LTleft}{0pt}
-\setlength{\LTpre}{0.3em}
+\setlength{\LTpre}{1em}
 \setlength{\LTpost}{0.3em}
 \newcommand{\row}[2]{\sbox0{#1\quad}\hangindent=4.4cm\leavevmode
   \ifdim\wd0<4cm\makebox[4cm][l]{#1}\else#1\quad\fi#2\par}
@@ -129,7 +129,7 @@ def _symbol(symbol: Symbol) -> str:
         if len(symbol.label) <= _MOST_LABEL
         else symbol.label[: _MOST_LABEL // 2] + "…" + symbol.label[-_MOST_LABEL // 2 :]
     )
-    return symbol.letter + rf"(\mbox{{{index}}})" * bool(index)
+    return symbol.letter + rf"[\mbox{{{index}}}]" * bool(index)
 
 
 def _figures(text: str) -> str:
