@@ -94,7 +94,7 @@ def test_a_small_average_budget_draws_a_plan_by_lot(method, capsys, tmp_path):
     low, high = mdp_lp.simulate(solution, 400, periods=100).interval
     assert low < solution.objective < high
     mdp_lp.show(solution)
-    assert "draw one plan by lot" in capsys.readouterr().out
+    assert "draw one plan at random" in capsys.readouterr().out
 
 
 def test_a_plan_s_chances_must_sum_to_one():

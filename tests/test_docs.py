@@ -17,7 +17,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_a_page_s_examples_run_and_its_links_lead_somewhere(page, cli, tmp_path):
     shutil.copytree(MODELS, tmp_path / "models")
     text, names = page.read_text(encoding="utf-8"), {"__name__": "page"}
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+    for language, file, block in re.findall(r"```(\w+) ?(\S*)\n(.*?)```", text, re.DOTALL):
+        if file:
+            (tmp_path / file).write_text(block, encoding="utf-8")
         if language == "python":
             exec(block, names)
         for example in re.split(r"(?m)^\$ mdp-lp ", block)[1:] if language == "console" else ():

@@ -85,7 +85,7 @@ def difference(before: Choices, after: Choices) -> dict[str, Any]:
         (old, old_actions), (new, new_actions) = before[name], after[name]
         labels = [mdp.state_columns(np.arange(mdp.state_count)) for mdp in (old, new)]
         if labels[0].keys() != labels[1].keys():
-            return {"change": "the policies have different states, such as a plan drawn by lot"}
+            return {"change": "the policies have different states, such as a plan drawn at random"}
         old_index, new_index = (
             pd.MultiIndex.from_arrays(list(columns.values())) for columns in labels
         )

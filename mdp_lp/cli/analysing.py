@@ -117,7 +117,7 @@ def plot(
     machine: Annotated[
         str | None, typer.Option(metavar="NAME", help="A fleet's machine to draw.")
     ] = None,
-    plan: Annotated[int, typer.Option(metavar="N", help="Which of the plans drawn by lot.")] = 1,
+    plan: Annotated[int, typer.Option(metavar="N", help="Which of the plans drawn at random.")] = 1,
 ) -> None:
     """Draw the policy, values, occupancies or cost breakdown."""
     with common.reporting():

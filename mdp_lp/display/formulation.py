@@ -19,7 +19,11 @@ def formulation_parts(result: Result) -> Parts:
     yield from model_parts(model)
     t = "" if problem.stationary else "t, "
     x, noun = f"x[{t}s, u]", "cost" if problem.sign > 0 else "reward"
-    meaning = "the share of periods" if model.discount == 1 else "the discounted number of periods"
+    meaning = {"average": "the share of periods", "total": "the expected number of periods"}.get(
+        model._criterion, "the discounted number of periods"
+    )
+    timed = any(block.mdp.timed_by for block in problem.blocks)
+    meaning = "the number of decisions per unit of time" if timed else meaning
     yield Paragraph(
         f"{x} is {meaning if problem.stationary else 'the probability that period t is spent'} in "
         "state s, "
@@ -37,14 +41,16 @@ def formulation_parts(result: Result) -> Parts:
         rows.append(
             ("flow", "Σ_u x[t, s, u] − Σ P(s | s', u) · x[t−1, s', u] = start(s) if t = 1, else 0")
         )
-    elif model.discount < 1:
-        rows.append(("flow", f"Σ_u x[s, u] − {discount} · Σ P(s | s', u) · x[s', u] = start(s)"))
+    elif model._criterion != "average":
+        factor = f"{discount} · " * (model.discount < 1)
+        rows.append(("flow", f"Σ_u x[s, u] − {factor}Σ P(s | s', u) · x[s', u] = start(s)"))
     else:
         rows.append(("flow", "Σ_u x[s, u] − Σ P(s | s', u) · x[s', u] = 0"))
         rows.append(
             (
                 "normalise",
-                "Σ x[s, u] = 1, shared among closed classes of states as the start allows",
+                f"Σ {'duration(s, u) · ' * timed}x[s, u] = 1, shared among closed classes of "
+                "states as the start allows",
             )
         )
     rows += [

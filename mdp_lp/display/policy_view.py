@@ -23,8 +23,8 @@ NOT_REACHED = "(not reached)"
 _RANDOMISES = "* This state randomises, as listed below; its likeliest action is shown."
 _GOES_ON = f"The policy goes on with other rules: {WHOLE}."
 DRAW_A_PLAN = (
-    "Before the first period, draw one plan by lot, and keep to it for ever. The averages are over "
-    "that draw, so a single plan may break a constraint."
+    "Before the first period, draw one plan at random, and keep to it for ever. The averages are "
+    "over that draw, so a single plan may break a constraint."
 )
 _MOST_GRIDS = 8
 _MOST_RULES = 12
@@ -108,7 +108,7 @@ def rule_parts(rules: list[Rule]) -> Parts:
 
 
 def randomised_parts(rows: pd.DataFrame) -> Parts:
-    yield Paragraph("In these states, draw the action by lot with the chance shown.", "note")
+    yield Paragraph("In these states, choose the action at random, with the chance shown.", "note")
     shown = rows.drop(columns="occupancy").rename(columns={"probability": "chance"})
     yield from table(shown.assign(chance=shown["chance"].map(percent)), most=16, rest=WHOLE)
 

@@ -84,7 +84,7 @@ def _recommendation(solution: Solution, simulated: Simulation, verified: Verific
     low, high = (spelt(simulated.quantiles[key], 4) for key in ("5%", "95%"))
     facts = [
         *solution_view.constraint_sentences(solution),
-        f"Nine runs in ten end between {low} and {high}.",
+        f"Nine times in ten, the actual figure lies between {low} and {high}.",
     ]
     if solution.status != "optimal":
         facts.append(f"It is not proved optimal, but is within {solution.gap:.2%} of the optimum.")
@@ -95,7 +95,7 @@ def _recommendation(solution: Solution, simulated: Simulation, verified: Verific
 def _first_steps(block: Block, policy: Policy) -> Parts:
     mdp, name = block.mdp, block.members[0].name
     when = "In every period" if mdp.stationary else "In the first period"
-    lot = " (some states draw lots: see Policy)" * (0 in policy.mixed)
+    lot = " (some states randomise: see Policy)" * (0 in policy.mixed)
     whose, reached = f" for {name}" * bool(name), reached_states(mdp, policy)[0]
     if mdp.plan_chances is not None:
         yield Paragraph(DRAW_A_PLAN)

@@ -181,14 +181,14 @@ def constraint_sentences(solution: Solution) -> list[str]:
 def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
     row = rows.loc[rows["shadow_price"].abs().fillna(0).idxmax()]
     if row["confidence"] == 1:
-        return "it holds in every run."
+        return "it always holds."
     if not np.isnan(row["confidence"]):
         kept = 1 - rows["chance_broken"].max()
         price = abs(rows["confidence_price"].fillna(0).sum()) / 100
         amount = f"{AT_MOST} " * bool((rows["price_note"] == AT_MOST).any()) + spelt(price, 4)
         more = f" At the margin, confidence costs {amount} a percentage point." * bool(price)
         return (
-            f"it holds in {percent(kept)} of runs, where {percent(row['confidence'])} was "
+            f"it holds with a chance of {percent(kept)}, where {percent(row['confidence'])} was "
             f"asked.{more}"
         )
 
@@ -199,7 +199,8 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
         how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
         likeliest = "in its riskiest period " * (len(rows) > 1)
         sentences.append(
-            f"It is kept on average only: {likeliest}{percent(chance)} of runs break it{how}."
+            f"It is kept on average only: {likeliest}the actual amount breaks it with a chance of "
+            f"{percent(chance)}{how}."
         )
     return " ".join(sentences) or "it is kept."
 

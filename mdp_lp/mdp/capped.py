@@ -65,7 +65,7 @@ class CappedMdp(LevelledMdp):
     def _check_size(self, sampled: int) -> None:
         options = sum(len(self.base.options(t)) for t in range(sampled)) * self.stages // sampled
         for what, count, most in (
-            ("period-states", self.stages * self.state_count, limits.CAPPED_PERIOD_STATES),
+            ("(period, state) pairs", self.stages * self.state_count, limits.CAPPED_PERIOD_STATES),
             ("choices", options * self.level_count, limits.CAPPED_CHOICES),
             ("choices a period", options * self.level_count // self.stages, limits.LISTED_ACTIONS),
         ):

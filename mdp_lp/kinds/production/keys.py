@@ -242,7 +242,7 @@ def _size_faults(given: Given) -> Iterator[Fault]:
         ),
         ("machine.defect_rate", "conditions", conditions, limits.MACHINE_STATES),
         ("maintenance", "actions", actions, limits.MAINTENANCE_ACTIONS),
-        ("horizon", "period-states", periods * states, limits.PERIOD_STATES),
+        ("horizon", "(period, state) pairs", periods * states, limits.PERIOD_STATES),
         ("maintenance", "states × actions", states * actions, limits.STOCK_CONDITION_ACTIONS),
     ):
         if count > most:

@@ -157,7 +157,9 @@ def paper_properties(
 ) -> Iterator[Property]:
     yield _failure_rate(machine)
     if multipliers is None or block.mdp.level_columns(block.mdp.levels(0)):
-        why = "the paper has no cap on each run, one-action policy, plan drawn by lot or added row"
+        why = (
+            "the paper has no cap on each run, one-action policy, plan drawn at random or added row"
+        )
         yield from (Property(name, claim, NOT_MET, why) for name, (claim, _) in _PROPERTIES.items())
     else:
         yield from _tested(machine, block, multipliers)

@@ -132,7 +132,8 @@ class TableKeys(EquationModel):
 
 def _horizon_faults(table: Transitions, periods: int | None) -> Iterator[Fault]:
     if (count := (periods or 1) * len(table.states)) > limits.PERIOD_STATES:
-        remedy = f"the model has {count:,} period-states and the limit is {limits.PERIOD_STATES:,}"
+        most = limits.PERIOD_STATES
+        remedy = f"the model has {count:,} (period, state) pairs and the limit is {most:,}"
         yield Fault("horizon", remedy, periods)
         return
     if not table.has_action(1).any():
