@@ -215,7 +215,8 @@ def test_fields_keep_their_types_through_results_files_and_back(confidence, tmp_
     solution = mdp_lp.solve(model)
     assert solution.objective == approx(mdp_lp.solve(as_table(model)).objective)
     types = solution.policy.dtypes[["level", "season", "pump", "release"]]
-    assert [str(dtype) for dtype in types] == ["float64", "str", "bool", "int64"]
+    text = str(pd.Series(["dry"]).dtype)  # object before pandas 3
+    assert [str(dtype) for dtype in types] == ["float64", text, "bool", "int64"]
     assert mdp_lp.evaluate(model, solution.policy).objective == approx(solution.objective)
     for out in (tmp_path / "out", tmp_path / "out.xlsx"):
         mdp_lp.save(solution, out)

@@ -223,7 +223,15 @@ def test_a_solution_cannot_be_changed_through_its_tables():
     table = solution.policy
     table.loc[0, "produce"] = 99
     assert solution.policy["produce"][0] == 6
+    table = solution.values
+    table.loc[0, "value"] = 0
+    assert solution.values["value"][0] == approx(85.200223517)
     assert json.loads(json.dumps(solution.summary()))["objective"] == approx(85.200223517)
+
+
+def test_a_blank_in_a_text_column_is_missing_and_not_the_word_none():
+    solution = mdp_lp.solve(mdp_lp.load(BUDGET))
+    assert solution.constraints["price_note"].isna().all()
 
 
 def test_dropped_columns_are_found_again_from_their_prices(monkeypatch):

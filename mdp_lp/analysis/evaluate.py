@@ -20,6 +20,7 @@ from mdp_lp.dp.induction import Optimum, optima
 from mdp_lp.dp.policy_iteration import gain_drift, overtime
 from mdp_lp.errors import Fault, InfeasibleError, InputError, require
 from mdp_lp.files.policy_table import read_policy_table, read_rules
+from mdp_lp.frames import typed
 from mdp_lp.kinds.properties import regret_allowed
 from mdp_lp.mdp.lot import LotMdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
@@ -150,7 +151,7 @@ def unbarred_problem(model: Model) -> Problem:
 
 def constraint_use(result: Result) -> pd.DataFrame:
     table = pd.DataFrame(constraint_records(result), columns=list(CONSTRAINT_COLUMNS))
-    table = table.astype(CONSTRAINT_COLUMNS).drop(columns=list(PRICE_COLUMNS))
+    table = typed(table, CONSTRAINT_COLUMNS).drop(columns=list(PRICE_COLUMNS))
     problem, sure = result.problem, table["confidence"] == _ALMOST_SURE
     kept = [
         all(result.excess[n] <= EXCESS for n, _ in problem.rows_of(constraint))

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mdp_lp.errors import InputError, require
+from mdp_lp.frames import detached, typed
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.action_values import action_values
@@ -81,7 +82,7 @@ class Solution:
     @property
     def policy(self) -> pd.DataFrame:
         """A row for each action used in each state of each period."""
-        return self._policy.copy(deep=False)
+        return detached(self._policy)
 
     @property
     def randomised(self) -> pd.DataFrame:
@@ -91,7 +92,7 @@ class Solution:
     @property
     def values(self) -> pd.DataFrame:
         """Each state's `value` under the policy, and the `dual` of its flow row."""
-        return self._values.copy(deep=False)
+        return detached(self._values)
 
     @property
     def action_values(self) -> pd.DataFrame:
@@ -105,7 +106,7 @@ class Solution:
     def constraints(self) -> pd.DataFrame:
         """Each constraint's value, bounds, shadow price and chance of being broken in one run."""
         columns = CONSTRAINT_COLUMNS
-        return pd.DataFrame(self._constraints, columns=list(columns)).astype(columns)
+        return typed(pd.DataFrame(self._constraints, columns=list(columns)), columns)
 
     @property
     def machines(self) -> pd.DataFrame:
