@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,10 +18,12 @@ from mdp_lp.lp.expressions import Key, Sums, as_array
 from mdp_lp.mdp.base import Mdp, StateActions
 from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideRow
+from mdp_lp.memory import memory_limit
 
 # Measured as the peak over building, compiling and solving the benchmark models.
 _BYTES_PER_NONZERO = 280
 _BYTES_PER_COLUMN = 1_200
+_ALWAYS_FITS = 10_000_000
 
 
 def matrices_of(problem: Problem, control: Control = UNLIMITED) -> list[LpMatrices]:
@@ -35,10 +35,10 @@ def matrices_of(problem: Problem, control: Control = UNLIMITED) -> list[LpMatric
 def require_memory(problem: Problem, copies: Sequence[int] | None = None) -> None:
     size = problem.size(copies)
     needed = size.nonzeros * _BYTES_PER_NONZERO + size.columns * _BYTES_PER_COLUMN
-    if needed > (allowed := 0.6 * _memory()):
+    if needed > _ALWAYS_FITS and needed > (allowed := 0.6 * memory_limit()):
         raise TooLargeError(
             f"Written out, this LP has {size.columns:,} columns and about {size.nonzeros:,} "
-            f"nonzeros. That needs about {needed / 1e9:,.0f} GB, and {allowed / 1e9:.0f} GB can be "
+            f"nonzeros. That needs about {needed / 1e9:,.1f} GB, and {allowed / 1e9:.1f} GB can be "
             "spared here. The method decomposition solves the same LP without writing it out."
         )
 
@@ -50,17 +50,6 @@ def lp_work(problem: Problem) -> int:
     work = size.nonzeros + 15 * size.columns + 60 * problem.period_states + 1_500 * stages
     # Without periods the basis is not triangular, and its factors fill in.
     return work + problem.stationary * sum(b.mdp.state_count**2 for b in problem.blocks)
-
-
-def _memory() -> float:
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return 8e9
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
 
 
 class LpMatrices:
