@@ -5,11 +5,21 @@ from __future__ import annotations
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+# Each symbol goes with the words around it in our messages, so that a user's label keeps its own.
+_IN_ASCII = {
+    r"(?<=, )…(?![\w'\"])": "...",
+    r"(?<=named )…(?=_cost)": "...",
+    r"(?<=within )±": "+/-",
+    r"(?<=states )×(?= actions)": "x",
+    r"(matrices of \d+ )×": r"\1x",
+}
 
 
 def spelt(value: Any, digits: int = 6) -> str:
@@ -41,3 +51,10 @@ def spans(numbers: Iterable[int]) -> str:
 
 def counted(noun: str, numbers: Sequence[int]) -> str:
     return f"{noun}{'s' * (len(numbers) > 1)} {spans(numbers)}"
+
+
+def in_ascii(message: str) -> str:
+    """Return one of our messages for a CSV file, where Excel on Windows garbles other symbols."""
+    for pattern, plain in _IN_ASCII.items():
+        message = re.sub(pattern, plain, message)
+    return message

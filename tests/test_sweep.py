@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from pytest import approx
-from support import BUDGET, ROOT, baseline, frame, limited
+from support import BUDGET, ROOT, baseline, frame, limited, random_frame
 
 import mdp_lp
 from mdp_lp.analysis import scenario
@@ -51,7 +51,7 @@ def test_the_policy_change_counts_the_cells_of_the_paper_s_tables():
     policies = [mdp_lp.solve(own).policy.iloc[:, :6] for own in (model, baseline({SETUP: 10}))]
     row = mdp_lp.sweep(model, {SETUP: [10]}, jobs=1).iloc[0]
     assert row["cells_changed"] == (policies[0] != policies[1]).any(axis=1).sum() >= 18
-    assert "first at period 1, inventory 3, machine 0: produce 3 → 0" in row["change"]
+    assert "first at period 1, inventory 3, machine 0: produce 3 -> 0" in row["change"]
 
 
 def test_a_switch_is_found_where_lemma_1_puts_it():
@@ -59,7 +59,7 @@ def test_a_switch_is_found_where_lemma_1_puts_it():
     found = mdp_lp.switches(baseline(), "quality.defect_cost", [10.7, 12])
     switch = found.loc[found["cells_changed"].idxmax()]
     assert switch["below"] <= 11 <= switch["above"] < switch["below"] + 2e-6
-    assert "inspect 0 → 6" in switch["change"]
+    assert "inspect 0 -> 6" in switch["change"]
     assert mdp_lp.switches(baseline(), "inventory.capacity", [4, 6])[
         ["below", "above"]
     ].values.tolist() == [[4, 5], [5, 6]]
@@ -72,7 +72,7 @@ def test_an_interrupted_sweep_resumes_without_loss(tmp_path, monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         mdp_lp.sweep(baseline(), {SETUP: COSTS}, jobs=1, out=tmp_path, progress=press)
-    with (tmp_path / "sweep.journal").open("a") as journal:
+    with (tmp_path / "sweep.journal").open("a", encoding="utf-8") as journal:
         journal.write('\n["cut short", {"stat')
     solved, original = [], scenario.compared_row
     monkeypatch.setattr(scenario, "compared_row", lambda *a: solved.append(a[1]) or original(*a))
@@ -121,7 +121,7 @@ def test_a_misspelt_key_or_a_user_s_file_stops_the_sweep_at_once(cli, tmp_path):
         "sweep", BUDGET, "--vary", "production.setup=1,2", status=2
     )
     assert "step" in cli("sweep", BUDGET, "--vary", f"{SETUP}=1:9:0", status=2)
-    (tmp_path / "sweep.csv").write_text("mine")
+    (tmp_path / "sweep.csv").write_text("mine", encoding="utf-8")
     assert "--force" in cli("sweep", BUDGET, "--vary", f"{SETUP}=1,2", status=2)
 
 
@@ -140,3 +140,31 @@ def test_a_journal_stored_in_format_1_is_resumed(example, tmp_path, monkeypatch)
     )
     monkeypatch.setattr(scenario, "run", None)
     pd.testing.assert_frame_equal(mdp_lp.sweep(model, vary, jobs=1, out=tmp_path), fresh)
+    assert (tmp_path / "sweep.csv").read_bytes().isascii()
+
+
+def test_our_own_words_in_a_csv_are_ascii(cli, tmp_path):
+    cli("sweep", BUDGET, "--vary", "constraints.budget.max=-0.1,0.0", "--jobs", 1)
+    assert b"infeasible -> optimal" in (tmp_path / "switches.csv").read_bytes()
+    wide = mdp_lp.from_frame(random_frame(0, states=30), horizon=1)
+    mdp_lp.sweep(wide, {"start": [{"?": 1}]}, jobs=1, out="wrong")
+    assert b", ..." in (tmp_path / "wrong" / "sweep.csv").read_bytes()
+    cli("solve", BUDGET, "--out", "results")
+    assert all(path.read_bytes().isascii() for path in tmp_path.rglob("*.csv"))
+
+
+def test_a_stored_message_comes_out_in_ascii():
+    row = {"message": "'a, …' × 2: use one of é, b, …; within ±1e+15; 2 matrices of 3 × 3"}
+    assert scenario.from_journal(row) == {
+        "message": "'a, …' × 2: use one of é, b, ...; within +/-1e+15; 2 matrices of 3 x 3"
+    }
+
+
+def test_a_user_s_labels_keep_their_symbols_in_a_fresh_or_resumed_sweep(tmp_path):
+    rows = ("é…", "a → b", "end", 1, 1), ("é…", "wait", "é…", 1, 0.4), ("end", "wait", "end", 1, 0)
+    model = mdp_lp.from_frame(frame(*rows), horizon=1, start={"é…": 1})
+    for _ in range(2):
+        mdp_lp.sweep(model, {"horizon": [3]}, jobs=1, out=tmp_path)
+        written = (tmp_path / "sweep.csv").read_text(encoding="utf-8")
+        assert "é…" in written
+        assert "wait -> a → b" in written

@@ -19,6 +19,7 @@ from mdp_lp.methods import solve_fastest
 from mdp_lp.model.base import Model
 from mdp_lp.results.constraints import reported_names
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.wording import in_ascii
 
 LAST_COLUMNS = ("policy", "cells_changed", "change", "message")
 
@@ -44,7 +45,7 @@ def run(model: Model, changes: Mapping[str, Any], time_limit: float | None = Non
         kinds = {InfeasibleError: "infeasible", LimitError: "limit", InputError: "invalid"}
         status = next((name for kind, name in kinds.items() if isinstance(error, kind)), "failed")
         message = str(error) if isinstance(error, MdpLpError) else repr(error)
-        return Outcome({"status": status, "message": " ".join(message.split())}, None)
+        return Outcome({"status": status, "message": in_ascii(" ".join(message.split()))}, None)
 
 
 def compared_row(
@@ -52,6 +53,17 @@ def compared_row(
 ) -> dict[str, Any]:
     row, choices = run(model, changes, time_limit)
     return row | (difference(reference, choices) if reference and choices else {})
+
+
+def from_journal(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored row as it is now worded. A journal may hold arrows and other symbols."""
+    row = dict(row)
+    if "message" in row:
+        row["message"] = in_ascii(row["message"])
+    place, colon, steps = row.get("change", "").rpartition(": ")
+    if colon and " -> " not in row["change"]:  # beside our ASCII arrow, any other is a label's
+        row["change"] = place + colon + steps.replace(" → ", " -> ")
+    return row
 
 
 def _row(solution: Solution) -> dict[str, Any]:
@@ -101,7 +113,7 @@ def difference(before: Choices, after: Choices) -> dict[str, Any]:
             cells += len(moved)
             if len(moved) and not first:
                 at = moved[0]
-                steps = [f"{k} {olds[k][at]} → {news[k][at]}" for k in news if differs[k][at]]
+                steps = [f"{k} {olds[k][at]} -> {news[k][at]}" for k in news if differs[k][at]]
                 first = (
                     f"{name}: " * bool(name)
                     + f"{new.describe_state(t, state[at])}: {', '.join(steps)}"

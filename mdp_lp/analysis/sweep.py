@@ -57,7 +57,9 @@ def sweep(
     journal, identity = Journal(folder and folder / JOURNAL), fingerprint(model)
     keys = [fingerprint([identity, changes]) for changes in scenarios]
     rows = {
-        number: journal.entries[key] for number, key in enumerate(keys) if key in journal.entries
+        number: scenario.from_journal(journal.entries[key])
+        for number, key in enumerate(keys)
+        if key in journal.entries
     }
     if todo := [number for number in range(len(scenarios)) if number not in rows]:
         control.report("solving the model as given")

@@ -60,7 +60,7 @@ def switches(
         change = (
             scenario.difference(old, new)
             if old and new
-            else {"change": f"{before['status']} → {after['status']}"}
+            else {"change": f"{before['status']} -> {after['status']}"}
         )
         found.append(
             {"below": low, "above": high}
