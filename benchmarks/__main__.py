@@ -32,7 +32,7 @@ RATIOS = [
 
 
 def known_optima() -> dict[str, float]:
-    optima = json.loads((ROOT / "data" / "benchmark-optima.json").read_text())
+    optima = json.loads((ROOT / "data" / "benchmark-optima.json").read_text(encoding="utf-8"))
     known = {name: own["budget"] for name, own in optima.items()}
     known |= {f"{name}, free": own["unconstrained"] for name, own in optima.items()}
     return known | {"year, 52 budgets": optima["year"]["each_period"]["objective"]}
@@ -46,7 +46,7 @@ def main(words: list[str]) -> int:
             [sys.executable, "-m", "benchmarks.jobs", name],
             cwd=ROOT,
             capture_output=True,
-            text=True,
+            encoding="utf-8",
         )
         if done.returncode:
             wrong.append(f"{name} did not run: {done.stderr.strip().rpartition(chr(10))[2]}")

@@ -43,7 +43,8 @@ def from_csv(rows: int) -> Solve:
     model.to_frame().to_csv(Path(folder.name) / "t.csv", index=False)
     (Path(folder.name) / "m.toml").write_text(
         f'kind = "table"\nhorizon = {model.horizon}\ntransitions = "t.csv"\nstart.0 = 1\n'
-        f'constraints.budget = {{ measure = "fuel", max = {model.constraints["budget"].max} }}\n'
+        f'constraints.budget = {{ measure = "fuel", max = {model.constraints["budget"].max} }}\n',
+        encoding="utf-8",
     )
     ours(model)
     return lambda: mdp_lp.solve(mdp_lp.load(Path(folder.name) / "m.toml")).objective

@@ -16,7 +16,7 @@ METHODS = (*LP_METHODS, "dp")
 
 
 def reference(name):
-    return json.loads((ROOT / "data" / name).read_text())
+    return json.loads((ROOT / "data" / name).read_text(encoding="utf-8"))
 
 
 def baseline(changes=None):

@@ -40,8 +40,8 @@ def test_the_main_job(cli):
 
 
 def test_help_imports_no_solver():
-    command = [sys.executable, "-X", "importtime", "-m", "mdp_lp", "--help"]
-    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    command = [sys.executable, "-X", "utf8", "-X", "importtime", "-m", "mdp_lp", "--help"]
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
     assert "solve" in result.stdout
     assert not [name for name in ("pyomo", "highspy", "numpy", "pandas") if name in result.stderr]
 
@@ -56,7 +56,7 @@ def test_out_writes_the_documented_files(cli, tmp_path):
         "r",
         "--json",
     )
-    saved = json.loads((tmp_path / "r" / "summary.json").read_text())
+    saved = json.loads((tmp_path / "r" / "summary.json").read_text(encoding="utf-8"))
     assert printed.items() <= saved.items()
     assert (saved["format"], saved["status"], saved["method"]) == (1, "optimal", "lp")
     assert saved["constraints"][0]["period"] is None
@@ -143,11 +143,11 @@ def test_each_example_is_copied_whole_and_serves_the_commands(cli, example):
 
 
 def test_a_user_s_files_are_never_overwritten_unasked(cli, tmp_path):
-    (tmp_path / "policy.csv").write_text("my answer")
+    (tmp_path / "policy.csv").write_text("my answer", encoding="utf-8")
     pd.DataFrame({"demand": [1]}).to_excel("records.xlsx")
     for out in (".", "records.xlsx"):
         assert "--force" in cli("solve", BUDGET, "--out", out, status=2)
-    assert (tmp_path / "policy.csv").read_text() == "my answer"
+    assert (tmp_path / "policy.csv").read_text(encoding="utf-8") == "my answer"
     for _ in range(2):
         cli("solve", BUDGET, "--out", "r.xlsx")
     assert openpyxl.load_workbook("r.xlsx").sheetnames == [
@@ -163,7 +163,7 @@ def test_results_are_written_whole_or_not_at_all(cli, tmp_path, monkeypatch):
     before = {path.name: path.read_bytes() for path in (tmp_path / "r").iterdir()}
 
     def full_disk(path, table):
-        path.write_text("half")
+        path.write_text("half", encoding="utf-8")
         if path.name == "values.csv":
             raise OSError(28, "No space left on device")
 

@@ -24,14 +24,16 @@ pytestmark = [
 def run(*command):
     if not shutil.which(command[0]):
         pytest.skip(f"{command[0]} is not installed")
-    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
+    return subprocess.run(
+        command, capture_output=True, encoding="utf-8", check=True, timeout=60
+    ).stdout
 
 
 def glpk(path):
     answer = path.with_suffix(".glpk")
     log = run("glpsol", "--lp" if path.suffix == ".lp" else "--freemps", path, "-w", answer)
     assert "warning" not in log
-    status = re.search(r"(?m)^s \w+ \d+ \d+ (.*) (\S+)$", answer.read_text())
+    status = re.search(r"(?m)^s \w+ \d+ \d+ (.*) (\S+)$", answer.read_text(encoding="utf-8"))
     return float(status[2]) if status[1] in ("f f", "o") else None
 
 
@@ -40,7 +42,7 @@ def cbc(path):
     answer.unlink(missing_ok=True)
     log = run("cbc", path, "solve", "solution", answer)
     assert not re.search(r"(?i)invalid|default (row|column) names|[1-9]\d* errors", log)
-    status = answer.read_text().splitlines()[0]
+    status = answer.read_text(encoding="utf-8").splitlines()[0]
     return float(status.split()[-1]) if status.startswith("Optimal") else None
 
 
@@ -69,7 +71,7 @@ def check(tmp_path):
                 path = tmp_path / f"{'dual' if dual else 'primal'}.{suffix}"
                 mdp_lp.export(subject, path, dual=dual)
                 negated = suffix == "mps" and rewards != dual
-                assert path.read_text().startswith("* This LP maximises") == negated
+                assert path.read_text(encoding="utf-8").startswith("* This LP maximises") == negated
                 expected[path] = optimum and approx(optimum * (-1) ** negated, rel=1e-8, abs=within)
         for solver in (highs, glpk, cbc):  # HiGHS is first, as the others may skip the test
             assert {path: solver(path) for path in expected} == expected, solver.__name__
@@ -130,9 +132,13 @@ def test_zero_tiny_and_huge_figures(check, slow, fast, fuel):
 def test_a_change_of_unit_is_stated_and_tiny_costs_get_a_notice(tmp_path):
     path = tmp_path / "m.lp"
     mdp_lp.export(trip(fuel=2e-10), path)
-    assert path.read_text().startswith("\\ Row c_u_at_most(fuel)_ is multiplied by 1e+10")
+    assert path.read_text(encoding="utf-8").startswith(
+        "\\ Row c_u_at_most(fuel)_ is multiplied by 1e+10"
+    )
     mdp_lp.export(trip(fuel=2e-10), path, dual=True)
-    assert path.read_text().startswith("\\ Variable price(fuel,max) is in units of 1e+10")
+    assert path.read_text(encoding="utf-8").startswith(
+        "\\ Variable price(fuel,max) is in units of 1e+10"
+    )
     for dual in (False, True):
         with pytest.warns(mdp_lp.Notice, match="so small"):
             mdp_lp.export(trip(3e-10, 1e-10), path, dual=dual)
@@ -238,7 +244,9 @@ def test_an_unedited_lp_is_written_as_its_model_is(tmp_path, dual):
     lp.solve()
     mdp_lp.export(lp, tmp_path / "lp.lp", dual=dual)
     mdp_lp.export(trip(), tmp_path / "model.lp", dual=dual)
-    assert (tmp_path / "lp.lp").read_text() == (tmp_path / "model.lp").read_text()
+    assert (tmp_path / "lp.lp").read_text(encoding="utf-8") == (tmp_path / "model.lp").read_text(
+        encoding="utf-8"
+    )
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -198,8 +198,8 @@ def test_the_command_writes_a_model_that_solves_and_keeps_every_comment(cli, tmp
     pd.DataFrame({"demand": np.random.default_rng(0).poisson(5, 99)}).to_excel(
         "sales.xlsx", index=False
     )
-    original = BUDGET.read_text().replace("n = 20", "n = 20  # from the sales desk")
-    (tmp_path / "m.toml").write_text(original)
+    original = BUDGET.read_text(encoding="utf-8").replace("n = 20", "n = 20  # from the sales desk")
+    (tmp_path / "m.toml").write_text(original, encoding="utf-8")
     arguments = [
         "fit",
         "m.toml",
@@ -213,7 +213,7 @@ def test_the_command_writes_a_model_that_solves_and_keeps_every_comment(cli, tmp
     ]
     assert "Deterioration" in cli(*arguments, "fitted.toml")
     assert cli("solve", "fitted.toml", "--json")["status"] == "optimal"
-    fitted = (tmp_path / "fitted.toml").read_text()
+    fitted = (tmp_path / "fitted.toml").read_text(encoding="utf-8")
     assert all(line[line.index("#") :] in fitted for line in original.splitlines() if "#" in line)
     assert (
         mdp_lp.load("fitted.toml")
@@ -222,7 +222,7 @@ def test_the_command_writes_a_model_that_solves_and_keeps_every_comment(cli, tmp
         ).model
     )
     assert "--force" in cli(*arguments, "m.toml", status=2)
-    assert (tmp_path / "m.toml").read_text() == original
+    assert (tmp_path / "m.toml").read_text(encoding="utf-8") == original
 
 
 def test_a_file_of_costs_alone_is_completed(tmp_path):
@@ -231,7 +231,8 @@ def test_a_file_of_costs_alone_is_completed(tmp_path):
         "inventory = { capacity = 6, holding_cost = 1, shortage_cost = 6 }\n"
         "production = { setup_cost = 3, unit_cost = 2 }\n"
         "quality = { inspection_cost = 1, repair_cost = 1, defect_cost = 7 }\n"
-        "[maintenance]\nnone = { cost = 0 }\nrepair = { cost = 2 }\nreplace = { cost = 3 }\n"
+        "[maintenance]\nnone = { cost = 0 }\nrepair = { cost = 2 }\nreplace = { cost = 3 }\n",
+        encoding="utf-8",
     )
     counts = pd.DataFrame({"condition": [0, 1, 2], "inspected": 50, "defective": [1, 9, 40]})
     result = mdp_lp.fit(

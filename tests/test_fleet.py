@@ -91,9 +91,11 @@ def test_many_machines_randomise_only_as_much_as_the_rows_need(cli, tmp_path):
     rows.assign(**{"start.machine": [None, 1] * 6}).to_csv(
         "fleet.csv", sep=";", decimal=",", index=False
     )
-    text = (MODELS / "fleet.toml").read_text()
+    text = (MODELS / "fleet.toml").read_text(encoding="utf-8")
     (tmp_path / "f.toml").write_text(
-        'kind = "fleet"\nhorizon = 4\nmachines = "fleet.csv"\n' + text[text.index("[constraints") :]
+        'kind = "fleet"\nhorizon = 4\nmachines = "fleet.csv"\n'
+        + text[text.index("[constraints") :],
+        encoding="utf-8",
     )
     assert mdp_lp.load("f.toml").members[11].model.maintenance["repair"].cost == approx(2.1)
     settings = ["--set", "constraints.budget.max=6", "--set", "constraints.crew.max=2", "--json"]
@@ -180,7 +182,7 @@ def test_dispatch_keeps_limits_on_money_and_inspection_hours():
 
 def test_the_dispatch_command(cli, tmp_path):
     (tmp_path / "now.csv").write_text(
-        "machine_name,inventory,machine\npress,0,1\nold_press,0,2\npress,1,1\n"
+        "machine_name,inventory,machine\npress,0,1\nold_press,0,2\npress,1,1\n", encoding="utf-8"
     )
     actions = cli(
         "dispatch",
@@ -195,7 +197,9 @@ def test_the_dispatch_command(cli, tmp_path):
     assert [row["machine_name"] for row in actions] == ["press", "old_press", "press"]
     assert [row["maintenance"] for row in actions] == ["none", "replace", "none"]
     assert "heuristic" in cli("dispatch", MODELS / "fleet.toml", "--runs", 10)
-    (tmp_path / "now.csv").write_text("machine_name,inventory,machine\npress,0,1\nold_press,0,2\n")
+    (tmp_path / "now.csv").write_text(
+        "machine_name,inventory,machine\npress,0,1\nold_press,0,2\n", encoding="utf-8"
+    )
     assert "press: give a row for each such machine: 2, not 1" in cli(
         "dispatch", MODELS / "fleet.toml", "now.csv", status=2
     )

@@ -61,11 +61,13 @@ def test_transient_and_rare_states_are_reached_in_an_infinite_horizon(cli, tmp_p
     (tmp_path / "t.csv").write_text(
         "state,action,next_state,probability,cost\n"
         "new,go,old,0.999999999,1\nnew,go,rare,1e-9,1\nnew,detour,lost,1,9\n"
-        "rare,go,old,1,1\nlost,back,old,1,9\nold,stay,old,1,1\n"
+        "rare,go,old,1,1\nlost,back,old,1,9\nold,stay,old,1,1\n",
+        encoding="utf-8",
     )
     (tmp_path / "m.toml").write_text(
         f'kind = "table"\nhorizon = "infinite"\ndiscount = {discount}\n'
-        'transitions = "t.csv"\nstart = { new = 1 }\n'
+        'transitions = "t.csv"\nstart = { new = 1 }\n',
+        encoding="utf-8",
     )
     printed = cli("solve", "m.toml")
     assert re.findall(r"(\w+) \((?:go|back|stay)\)", printed) == ["lost"]

@@ -277,7 +277,7 @@ def test_every_analysis_plot_and_the_report(tmp_path):
     assert verdicts["release against level"] == "it never falls as level rises"
     assert mdp_lp.solve(mdp_lp.to_table(model)).objective == approx(solution.objective)
     mdp_lp.export(model, tmp_path / "m.lp")
-    assert "occupancy(1,0.5,wet,False,0)" in (tmp_path / "m.lp").read_text()
+    assert "occupancy(1,0.5,wet,False,0)" in (tmp_path / "m.lp").read_text(encoding="utf-8")
 
     lp = mdp_lp.build_lp(Reservoir())
     lp.pyomo.limit = pyo.Constraint(expr=lp.total("pumping") <= 0.4)
@@ -392,7 +392,7 @@ print(*mdp_lp.sweep(model, {"buying_chance": [0.1, 0.2]}, jobs=2)["objective"])
 """
     (tmp_path / "script.py").write_text(script, encoding="utf-8")
     printed = subprocess.run(
-        [sys.executable, tmp_path / "script.py"], capture_output=True, text=True
+        [sys.executable, tmp_path / "script.py"], capture_output=True, encoding="utf-8"
     )
     assert list(map(float, printed.stdout.split())) == approx([6 * 13 * 0.1, 6 * 13 * 0.2])
 

@@ -90,7 +90,7 @@ document.body.textContent = JSON.stringify({{
 )
 def test_a_report_in_a_browser(tmp_path, model, width, said):
     mdp_lp.report(model(), tmp_path / "r.html")
-    (tmp_path / "probe.html").write_text(PROBE.format(name="r.html", width=width))
+    (tmp_path / "probe.html").write_text(PROBE.format(name="r.html", width=width), encoding="utf-8")
     flags = (
         "headless disable-gpu disable-quic no-first-run disable-background-networking "
         "disable-component-update disable-sync allow-file-access-from-files dump-dom"
@@ -102,7 +102,9 @@ def test_a_report_in_a_browser(tmp_path, model, width, said):
         f"--user-data-dir={tmp_path / 'profile'}",
         (tmp_path / "probe.html").as_uri(),
     ]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    dom = subprocess.run(
+        command, capture_output=True, encoding="utf-8", timeout=120, check=True
+    ).stdout
     page = json.loads(re.search("<body>(.*)</body>", dom, re.DOTALL)[1])
     assert (page["broken"], page["scripts"], page["overflow"]) == (0, 0, 0)
     assert page["images"] >= 4

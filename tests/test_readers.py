@@ -32,7 +32,9 @@ EXPECTED = frame(
 def load_table(folder, data, name="t.csv", **keys):
     if data is not None:
         (folder / name).write_bytes(data if isinstance(data, bytes) else data.encode())
-    (folder / "m.toml").write_text(f'kind = "table"\nhorizon = 2\ntransitions = "{name}"\n')
+    (folder / "m.toml").write_text(
+        f'kind = "table"\nhorizon = 2\ntransitions = "{name}"\n', encoding="utf-8"
+    )
     return mdp_lp.load(folder / "m.toml", keys)
 
 
@@ -169,7 +171,9 @@ def test_day_and_month_are_never_guessed():
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "gbk"])
 def test_a_model_file_from_a_windows_editor_loads(tmp_path, encoding):
     (tmp_path / "m.toml").write_bytes(
-        ("# café, éééé\n" + BUDGET.read_text()).replace("\n", "\r\n").encode(encoding)
+        ("# café, éééé\n" + BUDGET.read_text(encoding="utf-8"))
+        .replace("\n", "\r\n")
+        .encode(encoding)
     )
     assert mdp_lp.load(tmp_path / "m.toml") == mdp_lp.load(BUDGET)
 
@@ -225,7 +229,7 @@ LOG = (
     "A,4,1,replace,0\nA,5,0,,1\n"
 )
 READERS = {
-    "model": (BUDGET.read_text(), lambda path: mdp_lp.load(path).horizon),
+    "model": (BUDGET.read_text(encoding="utf-8"), lambda path: mdp_lp.load(path).horizon),
     "transitions": (
         CLEAN,
         lambda path: mdp_lp.solve(load_table(path.parent, None), "dp").objective,

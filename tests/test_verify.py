@@ -225,7 +225,9 @@ def test_an_edited_cell_of_saved_results_is_found(cli, tmp_path, file, row, colu
 def test_an_edited_summary_is_found(cli, tmp_path, change):
     cli("solve", BUDGET, "--out", "out")
     path = tmp_path / "out" / "summary.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    path.write_text(
+        json.dumps(json.loads(path.read_text(encoding="utf-8")) | change), encoding="utf-8"
+    )
     assert "DISAGREES" in cli("verify", BUDGET, "out", status=1)
 
 
