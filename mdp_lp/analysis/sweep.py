@@ -129,7 +129,7 @@ def _results(
             (suspects, 1) if alone else (waiting, _CLUSTER_TASKS if scheduler else 2 * size)
         )
         running: dict[Future[Row], int] = {}
-        with workers(size, scheduler) as executor:
+        with workers(min(size, width), scheduler) as executor:
             try:
                 while queue or running:
                     while queue and len(running) < width:
