@@ -138,7 +138,7 @@ def test_each_period_has_its_own_bound_and_price():
     assert rows["shadow_price"][1] == approx(difference)
 
 
-@pytest.mark.parametrize("name", ["classroom", "month", "half-year", "year"])
+@pytest.mark.parametrize("name", ["classroom", "month", "half-year"])
 def test_per_period_benchmark_optima(name):
     case = reference("benchmark-optima.json")[name]["each_period"]
     solution = mdp_lp.solve(

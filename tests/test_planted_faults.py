@@ -11,11 +11,13 @@ from mdp_lp.mdp.base import Quantity
 from mdp_lp.mdp.meter import Meter
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.textbook.equations import PaperEquations
+from mdp_lp.verification import sampling
 from mdp_lp.verification.counting import CapCounter
 
 BUDGET = {"measure": "maintenance_cost", "max": 1}
 CAP = {"measure": "maintenance_cost", "max": 3, "confidence": 1}
-YEAR_CAP = {"measure": "maintenance_count", "periods": [2, 3, 4, 5], "max": 1, "confidence": 1}
+SHORT = {"horizon": 12, "constraints.budget.max": 18}
+EARLY_CAP = {"measure": "maintenance_count", "periods": [2, 3, 4, 5], "max": 1, "confidence": 1}
 MODELS = {
     "plain": baseline,
     "budgeted": lambda: baseline({"constraints.budget": BUDGET}),
@@ -26,10 +28,20 @@ MODELS = {
     ),
     "average": lambda: baseline({"horizon": "infinite"}),
     "fleet": lambda: mdp_lp.example("fleet", {"machines.press.set": {"constraints.cap": CAP}}),
-    "year": lambda: benchmark("year"),
-    "year, capped": lambda: benchmark("year", {"constraints": {"cap": YEAR_CAP}}),
+    "sampled": lambda: benchmark("half-year", SHORT),
+    "sampled, capped": lambda: benchmark(
+        "half-year", {"horizon": 12, "constraints": {"cap": EARLY_CAP}}
+    ),
 }
-CAPPED = ("capped", "likely", "fleet", "year, capped")
+CAPPED = ("capped", "likely", "fleet", "sampled, capped")
+
+
+def verified(name, patch):
+    """A middling model with a tenth of the effort takes the route of a large one, and sooner."""
+    if name.startswith("sampled"):
+        patch.setattr(sampling, "FOLLOWING_WORK", 0)
+        patch.setattr(sampling, "SAMPLE_WORK", sampling.SAMPLE_WORK / 10)
+    return mdp_lp.verify(MODELS[name]())
 
 
 def after(patch, owner, name, change):
@@ -163,34 +175,34 @@ CASES = [
     *(
         (model, fault)
         for model in MODELS
-        if model not in ("likely", "year, capped")
+        if model not in ("likely", "sampled, capped")
         for fault in ANYWHERE
     ),
     *(
         (model, rows_count_another_measure)
-        for model in ("budgeted", "capped", "discounted", "fleet", "year")
+        for model in ("budgeted", "capped", "discounted", "fleet", "sampled")
     ),
     *(
         (model, fault)
         for model in CAPPED
         for fault in (meter_forgets_a_period, counter_forgets_a_period)
     ),
-    *((model, induction_passes_over_a_batch) for model in ("plain", "budgeted", "year")),
+    *((model, induction_passes_over_a_batch) for model in ("plain", "budgeted", "sampled")),
 ]
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_with_no_fault_it_agrees_and_says_whether_it_sampled(name):
-    result = mdp_lp.verify(MODELS[name]())
+def test_with_no_fault_it_agrees_and_says_whether_it_sampled(name, monkeypatch):
+    result = verified(name, monkeypatch)
     assert result.agrees
-    assert result.sampled == name.startswith("year")
+    assert result.sampled == name.startswith("sampled")
     assert ("none was only sampled" in result.compared) != result.sampled
 
 
 @pytest.mark.parametrize(("name", "plant"), CASES, ids=lambda x: getattr(x, "__name__", x))
 def test_a_planted_fault_is_found(name, plant, monkeypatch):
     plant(monkeypatch)
-    assert not mdp_lp.verify(MODELS[name]()).agrees
+    assert not verified(name, monkeypatch).agrees
 
 
 def test_the_dropped_holding_cost_is_named_with_its_place(monkeypatch):

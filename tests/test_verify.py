@@ -120,6 +120,7 @@ def test_a_wrong_stationary_action_is_caught(example, state):
 def test_a_large_model_is_checked_by_its_certificate():
     result = mdp_lp.verify(benchmark("year", {"constraints": None}))
     assert (result.agrees, result.against) == (True, "its certificate")
+    assert result.sampled
     assert failures(with_idle_state(result.solution, 0, 5)) == {
         "value of each chosen action": "period 1, inventory 0, machine 5"
     }
