@@ -12,9 +12,10 @@ from mdp_lp.files.linear.numbers import rescaled, tightest_first
 # CBC drops every name of an LP file if one is longer. In MPS it fails from 160, and GLPK from 256.
 _LONGEST_NAME = 100
 _OBJECTIVE = "objective"
-# What some reader takes for a keyword or a number, where a name should stand.
+# What some reader takes for a keyword or a number, where a name should stand. HiGHS 1.15
+# finds a number at the start of "inflow".
 _MISREAD = re.compile(
-    r"""[\d.].* | e\d* | inf(inity)? | nan | free | end | s\.?t\.? | subject | such | bounds?
+    r"""[\d.].* | e\d* | inf.* | nan.* | free | end | s\.?t\.? | subject | such | bounds?
     | (min|max)(imi[sz]e|imum)? | bin(ary|aries)? | gen(erals?)? | int(egers?)? | semis? | sos
     | name | objsense | rhs | bnd | [qc]section | qcmatrix""",
     re.IGNORECASE | re.VERBOSE,
