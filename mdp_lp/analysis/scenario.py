@@ -118,5 +118,7 @@ def difference(before: Choices, after: Choices) -> dict[str, Any]:
                     f"{name}: " * bool(name)
                     + f"{new.describe_state(t, state[at])}: {', '.join(steps)}"
                 )
-    counts = ", ".join(f"{key} in {count:,}" for key, count in parts.items() if count)
-    return {"cells_changed": cells, "change": f"{counts}; first at {first}" if cells else ""}
+    counts = ", ".join(f"{key} changes in {count:,}" for key, count in parts.items() if count)
+    unit = "states" if next(iter(after.values()))[0].stationary else "(period, state) pairs"
+    change = f"{counts} of the {unit}; first at {first}"
+    return {"cells_changed": cells, "change": change if cells else ""}

@@ -194,7 +194,8 @@ def sweep_parts(scenarios: pd.DataFrame) -> Parts:
         rest="see sweep.csv",
     )
     yield Paragraph(
-        "Equal numbers under policy mean the same policy. Changes are from the model as given.",
+        "Equal numbers under policy mean the same policy. A cell is a state in one period, and "
+        "changes are from the model as given.",
         "note",
     )
     if len(failed := scenarios[scenarios["message"] != ""].head(5)):
@@ -212,7 +213,9 @@ def switch_parts(key: str, switches: pd.DataFrame) -> Parts:
     for low, high, _, change in switches.head(30).itertuples(index=False):
         ends = spelt(low, 4), spelt(high, 4)
         place = f"between {spelt(low)} and {spelt(high)}"
-        lines.append(f"at {ends[0]}: {change}" if ends[0] == ends[1] else f"{place}: {change}")
+        lines.append(
+            f"at a value of {ends[0]}: {change}" if ends[0] == ends[1] else f"{place}: {change}"
+        )
     yield Bullets(
         lines + [f"… and {len(switches) - 30} more"] * (len(switches) > 30)
         or ["nowhere in this range"]

@@ -100,7 +100,7 @@ class Solution:
 
         Under constraints the values are those at the shadow prices.
         """
-        return self._action_values.copy(deep=False)
+        return detached(self._action_values)
 
     @property
     def constraints(self) -> pd.DataFrame:

@@ -164,10 +164,14 @@ def _items(table: Any) -> list[tuple[Any, Any]]:
 
 def _chances(outcomes: Any) -> list[tuple[Any, Any]]:
     pairs = outcomes.items() if isinstance(outcomes, Mapping) else outcomes
+    merged: dict[Any, float] = defaultdict(float)  # a wall can send two moves to one state
     try:
-        return [(after, chance) for after, chance in pairs]
+        for after, chance in pairs:
+            least = min(chance, merged[after])  # a negative one is kept, to be refused
+            merged[after] = least if least < 0 else merged[after] + chance
     except (TypeError, ValueError):
         raise TypeError(f"give {{next state: probability}}, not {outcomes!r:.80}") from None
+    return list(merged.items())
 
 
 def _called(name: str, function: Any, arguments: tuple[Any, ...], read: Any = None) -> Any:
