@@ -6,7 +6,9 @@ NESTING = 12
 MAGNITUDE = 1e15
 
 HORIZON = 10_000
-CAPACITY = 10_000
+CAPACITY = 10_000  # in lots, with the backorders
+STOCK_UNITS = 10_000_000  # the same in units, as demand is put into lots unit by unit
+NORMAL_SD = 1e6
 MACHINE_STATES = 200
 MAINTENANCE_ACTIONS = 200
 STOCK_CONDITION_ACTIONS = 20_000_000

@@ -58,3 +58,8 @@ def in_ascii(message: str) -> str:
     for pattern, plain in _IN_ASCII.items():
         message = re.sub(pattern, plain, message)
     return message
+
+
+def listed(items: Sequence[str], word: str = "and") -> str:
+    """Return "a, b and c"."""
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

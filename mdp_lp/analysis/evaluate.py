@@ -104,7 +104,7 @@ def evaluate(
         or any(s.constraint.confidence == 1 for s in result_of(best).problem.constraints)
     ):
         # An action is no mistake if a cap or a ban bars the better one.
-        strict = Problem(problem.model, merge=False)
+        strict = Problem(problem.model, merge=False, remembers=problem.remembers)
         strict = strict.with_blocks(
             [
                 new.mdp if old.mdp.plan_chances is None else LotMdp(new.mdp, old.mdp.plan_chances)
@@ -136,7 +136,7 @@ def evaluate(
     )
 
 
-def unbarred_problem(model: Model) -> Problem:
+def unbarred_problem(model: Model, remembers: bool = False) -> Problem:
     """Return a problem in which every policy can be followed, even one that breaks a sure cap."""
     constraints = [
         scoped._replace(
@@ -146,7 +146,7 @@ def unbarred_problem(model: Model) -> Problem:
         else scoped
         for scoped in constraints_of(model, merge=False)
     ]
-    return Problem(model, constraints, merge=False, bans=False)
+    return Problem(model, constraints, merge=False, bans=False, remembers=remembers)
 
 
 def constraint_use(result: Result) -> pd.DataFrame:

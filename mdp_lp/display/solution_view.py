@@ -20,7 +20,7 @@ from mdp_lp.model.validation import plain
 from mdp_lp.results.constraints import AT_MOST
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.tolerances import NO_DIFFERENCE
-from mdp_lp.wording import percent, spelt, words
+from mdp_lp.wording import percent, spans, spelt, words
 
 _METHODS = {
     "lp": "the linear program (lp)",
@@ -156,6 +156,8 @@ def constraint_parts(solution: Solution) -> Parts:
         return
     yield Heading("Constraints")
     shown = rows[["name", "period", "value", "min", "max", "slack", "shadow_price"]].copy()
+    if (rows["last_period"] > rows["period"]).any():
+        shown["period"] = [_window(row) for _, row in rows.iterrows()]
     known = rows["price_from"].notna()
     shown["shadow_price"] = [
         ""
@@ -171,6 +173,10 @@ def constraint_parts(solution: Solution) -> Parts:
     ]
     yield from table(shown, most=24, rest=WHOLE)
     yield Bullets(constraint_sentences(solution))
+
+
+def _window(row: pd.Series) -> str:
+    return "" if pd.isna(row["period"]) else spans(range(row["period"], row["last_period"] + 1))
 
 
 def constraint_sentences(solution: Solution) -> list[str]:
@@ -197,7 +203,8 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
         sentences.append("it is kept, and no rate could be found for loosening it.")
     if (chance := rows["chance_broken"].max()) > 1e-9:
         how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
-        likeliest = "in its riskiest period " * (len(rows) > 1)
+        span = "window" if "-" in _window(rows.iloc[0]) else solution.model.labels.period
+        likeliest = f"in its riskiest {span} " * (len(rows) > 1)
         sentences.append(
             f"It is kept on average only: {likeliest}the actual amount breaks it with a chance of "
             f"{percent(chance)}{how}."
@@ -211,8 +218,13 @@ def _price_meaning(solution: Solution, row: pd.Series, count: int) -> str:
         if row["slack"] == 0:
             return "it is just met, and loosening it alone gains nothing."
         return "it does not bind, so loosening it gains nothing."
+    period = solution.model.labels.period
     unit, step = ("percentage point", 0.01) if row["measure"] in RATIOS else ("unit", 1.0)
-    when = "" if count == 1 else f" in period {row['period']}, where it matters most,"
+    when = (
+        ""
+        if count == 1
+        else f" in {period}{'s' * ('-' in _window(row))} {_window(row)}, where it matters most,"
+    )
     sign, amount = (
         result_of(solution).problem.sign,
         spelt(abs(price) * step, _price_digits(solution)),

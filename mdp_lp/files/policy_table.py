@@ -35,7 +35,7 @@ def read_state_table(source: Source, problem: Problem, encoding: str | None = No
 def read_policy_table(
     source: Source,
     model: Model,
-    problem_for: Callable[[Model], Problem],
+    problem_for: Callable[..., Problem],
     encoding: str | None = None,
 ) -> tuple[Sheet, Problem]:
     """Return the table with the problem that it is a policy for, which has a block for each name.
@@ -47,10 +47,26 @@ def read_policy_table(
         named = set(sheet.labels(MACHINE_NAME)) - {member.name for member in members_of(model)}
         if named and named & {member.name for member in members_of(one_by_one(model))}:
             problem = problem_for(one_by_one(model))
+    if _outlasts_a_cap(sheet, problem):
+        problem = problem_for(problem.model, remembers=True)
     if PLAN in sheet and PLAN_CHANCE in sheet and problem.blocks[0].mdp.averages:
         blocks = by_block(sheet, problem)
         problem = problem.with_blocks([_with_lot(rows, block.mdp) for rows, block in blocks])
     return sheet, problem
+
+
+def _outlasts_a_cap(sheet: Sheet, problem: Problem) -> bool:
+    """Results of format 1 keep a cap's amount used after its last period, and act on it."""
+    for cap in problem.side_constraints if "period" in sheet else ():
+        if cap.stated.confidence and not cap.stated.repeats:
+            later = sheet.numbers("period", required=False) > max(cap.stages) + 1
+            own = cap.name.removeprefix(problem.blocks[cap.block or 0].members[0].name)
+            for heading in sheet.headings.values():
+                if heading.endswith(f"{own}_used") and set(
+                    sheet.labels(heading, required=False)[later]
+                ) - {"", "0", "0.0"}:
+                    return True
+    return False
 
 
 def _with_lot(sheet: Sheet, mdp: Mdp) -> Mdp:
@@ -80,12 +96,18 @@ def by_machine(sheet: Sheet, names: list[str]) -> Iterator[Sheet]:
 
 def state_numbers(sheet: Sheet, mdp: Mdp) -> Ints:
     known = mdp.state_columns(np.arange(mdp.state_count))
+    plain = mdp.state_columns(np.arange(mdp.state_count), named=False)
     given: Columns = {}
     for name, labels in known.items():
         sheet.require(name)
         if labels.dtype == object:
             known[name] = np.array([label_text(label).strip() for label in labels], object)
             given[name] = sheet.labels(name)
+            if plain[name].dtype != object:  # a name's number serves too
+                names = dict(zip(map(str, plain[name]), known[name], strict=True)) | {
+                    n: n for n in known[name]
+                }
+                given[name] = np.array([names.get(text, text) for text in given[name]], object)
         elif labels.dtype == bool:
             given[name] = sheet.flags(name)
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ def read_results(path: Path, model: Model, control: Control) -> Claim:
     _check_summary(summary, path)
     records = _records(table("constraints"), CONSTRAINT_COLUMNS)
     policy, problem = read_policy_table(
-        table("policy"), model, lambda model: problem_of(model, control, "", merge=False)
+        table("policy"), model, partial(problem_of, control=control, method="", merge=False)
     )
     if not all("dual" in record for record in records):  # an earlier release, which had no bans
         problem = problem.with_limits(problem.limits, freed=problem.bans)

@@ -74,6 +74,7 @@ class Needs:
     one_action: bool = False  # whether the policy may not randomise
     bounded: frozenset[Measure] = frozenset()  # the measures of all constraints
     in_each_run: frozenset[Measure] = frozenset()  # those whose running total is bounded
+    remembers: bool = False  # whether a cap's total outlasts its periods, as in earlier results
 
 
 class StateActions(ABC):
@@ -170,7 +171,7 @@ class StateActions(ABC):
 
     def keys(self) -> list[tuple[Any, ...]]:
         """Return each pair as it indexes `occupancy` in the LP."""
-        states = self.mdp.state_columns(self.state)
+        states = self.mdp.state_columns(self.state, named=False)
         actions = self.mdp.action_columns(self.action, named=False)
         return self.mdp.keys(self.t, states | actions)
 
@@ -256,8 +257,8 @@ class Mdp(ABC):
         """Return the size of the LP, without listing it. The nonzeros may be an estimate."""
 
     @abstractmethod
-    def state_columns(self, state: Ints) -> Columns:
-        """Return the states as a user names them."""
+    def state_columns(self, state: Ints, named: bool = True) -> Columns:
+        """Return the states as a user names them, or else as they index the LP."""
 
     @abstractmethod
     def action_columns(self, action: Ints, named: bool = True) -> Columns:
@@ -314,7 +315,7 @@ class Mdp(ABC):
 
     def state_keys(self, t: int, state: Ints) -> list[tuple[Any, ...]]:
         """Return each state as it indexes `flow` in the LP."""
-        return self.keys(t, self.state_columns(state))
+        return self.keys(t, self.state_columns(state, named=False))
 
     def describe_state(self, t: int, state: int) -> str:
         columns = self.state_columns(np.array([state]))
@@ -326,6 +327,7 @@ class Mdp(ABC):
     # one level. No other module does this arithmetic.
 
     level_count = 1
+    remembers = False  # as in `Needs`
     plan_chances: Floats | None = None
 
     @property

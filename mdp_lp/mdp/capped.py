@@ -1,117 +1,133 @@
 """An MDP that also remembers how much of each `confidence` cap it has used.
 
 Its state is (state, level), numbered state·U + level, where a level gives every cap's running
-total. A cap that must always hold removes the actions that could lead to a breach, however
-unlikely. Any other cap becomes an ordinary side row on the measure `Breach`.
+total, which is 0 outside its windows. A cap that must always hold removes the actions that could
+lead to a breach, however unlikely. Any other cap
+becomes an ordinary side row on the measure `Breach`.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from mdp_lp import limits
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import InfeasibleError, TooLargeError
-from mdp_lp.mdp.base import Breach, Mdp, Quantity, StateActions, Weights
-from mdp_lp.mdp.meter import Meter, breaks_bounds
+from mdp_lp.mdp.base import Breach, Mdp, StateActions, Weights
+from mdp_lp.mdp.caps import Cap, RunningTotal
+from mdp_lp.mdp.meter import fewer_amounts
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.wrapped import LevelledMdp
 
-Bounds = tuple[float | None, float | None]
-
-
-@dataclass(frozen=True)
-class Cap:
-    """`bounds` maps each counted t to its bounds, which are all the same for a sum."""
-
-    name: str
-    quantity: Quantity
-    bounds: dict[int, Bounds]
-    each_period: bool
-    always: bool
-
-    def added(self, pairs: StateActions) -> Floats:
-        return pairs.measure(self.quantity) if pairs.t in self.bounds else np.zeros(len(pairs))
+_FEW_AMOUNTS = 20
 
 
 class CappedMdp(LevelledMdp):
-    def __init__(self, base: Mdp, caps: Sequence[Cap]) -> None:
+    def __init__(self, base: Mdp, caps: Sequence[Cap], remembers: bool = False) -> None:
         super().__init__(base)
-        self.caps = caps
+        self.caps, self.remembers = caps, remembers
         # The first periods alone may already make too many states, which is quick to find.
         for stages in (min(self.stages, 3), self.stages):
-            self.meters = {c.name: self._meter(c, stages) for c in caps if not c.each_period}
-            self._shape = tuple(len(meter.used) for meter in self.meters.values())
-            self.level_count = math.prod(self._shape)
-            self.state_count = base.state_count * self.level_count
-            self._check_size(stages)
+            self._totals = [RunningTotal(cap, base, stages, remembers) for cap in caps]
+            self._number_levels(stages)
         self.terminal = np.repeat(base.terminal, self.level_count)
         self.start = np.zeros(self.state_count)
-        first = self.levels(0)
+        (first,) = self.levels(0)
         self._dead_ends: dict[int, Flags] = {}
         self._find_dead_ends()
-        if not len(first) or self._stuck(0)[first[0]][base.start > 0].any():
+        if self._stuck(0)[first][base.start > 0].any():
             raise InfeasibleError
-        self.start[self.at_level(first[0])] = base.start
+        self.start[self.at_level(first)] = base.start
 
-    def _meter(self, cap: Cap, stages: int) -> Meter:
-        amounts = [np.unique(cap.added(self.base.options(t))) for t in range(stages)]
-        return Meter(cap.name, amounts, *next(iter(cap.bounds.values())))
+    def _number_levels(self, stages: int) -> None:
+        """A level is a position in each cap's amounts, and only those that occur together count."""
+        by_period = [[total.starts[t] for total in self._totals] for t in range(stages + 1)]
+        counts = [math.prod(map(len, starts)) for starts in by_period]
+        if not all(counts):
+            raise InfeasibleError
+        self._check_size(counts[:-1], max(counts))
+        tables: dict[tuple[bytes, ...], Ints] = {}
+        keys = [tuple(start.tobytes() for start in starts) for starts in by_period]
+        for key, starts in zip(keys, by_period, strict=True):
+            if key not in tables:
+                tables[key] = np.array(list(itertools.product(*starts)), np.int32)
+        self._positions, number = np.unique(
+            np.vstack(list(tables.values())), axis=0, return_inverse=True
+        )
+        ends = np.cumsum([len(table) for table in tables.values()])[:-1]
+        numbers = dict(zip(tables, np.split(number.ravel(), ends), strict=True))
+        self._levels = [numbers[key] for key in keys]
+        self.level_count = len(self._positions)
+        self.state_count = self.base.state_count * self.level_count
+        self._check_size(counts[:-1], self.level_count)
 
-    def _check_size(self, sampled: int) -> None:
-        options = sum(len(self.base.options(t)) for t in range(sampled)) * self.stages // sampled
+    def _check_size(self, counts: Sequence[int], level_count: int) -> None:
+        choices = [count * len(self.base.options(t)) for t, count in enumerate(counts)]
         for what, count, most in (
-            ("(period, state) pairs", self.stages * self.state_count, limits.CAPPED_PERIOD_STATES),
-            ("choices", options * self.level_count, limits.CAPPED_CHOICES),
-            ("choices a period", options * self.level_count // self.stages, limits.LISTED_ACTIONS),
+            (
+                "(period, state) pairs",
+                self.stages * self.base.state_count * level_count,
+                limits.CAPPED_PERIOD_STATES,
+            ),
+            ("choices", sum(choices) * self.stages // len(counts), limits.CAPPED_CHOICES),
+            ("choices a period", max(choices), limits.LISTED_ACTIONS),
         ):
             if count > most:
+                name, remedy = self._remedy(counts, level_count, count / most)
                 raise TooLargeError(
-                    f"constraints.{self.caps[0].name}: carrying {self.level_count:,} amounts used "
-                    f"in the state makes {count:,} {what} or more, and the limit is {most:,}. "
-                    "Round the costs to a coarser step, or drop confidence to bound the mean"
+                    f"constraints.{name}: carrying {level_count:,} amounts used in the state makes "
+                    f"{count:,} {what} or more, and the limit is {most:,}. {remedy}"
                 )
+
+    def _remedy(self, counts: Sequence[int], level_count: int, over: float) -> tuple[str, str]:
+        t = counts.index(max(counts))
+        worst, *others = sorted(self._totals, key=lambda total: -len(total.starts[t]))
+        together = [total.cap.name for total in others if len(total.starts[t]) > 1]
+        smaller = (
+            f"use larger lots or fewer periods, for a model about {math.ceil(over):,} times smaller"
+        )
+        if together:
+            remedy = (
+                f"In period {t + 1} it is open together with {', '.join(together[:5])}, and their "
+                "amounts multiply. Drop confidence from some of them, or give them periods that do "
+                "not overlap"
+            )
+        elif level_count >= over * counts[t]:
+            remedy = "State these caps as one constraint with every, and a list of bounds"
+        elif counts[t] <= _FEW_AMOUNTS:
+            remedy = f"The cap is small already: {smaller}, or drop confidence to bound the mean"
+        else:
+            remedy = fewer_amounts(worst.is_fine)
+        return worst.cap.name, remedy
 
     def levels(self, t: int) -> Ints:
         """Return the levels that period t can start at, without a sure cap already broken."""
-        levels = np.zeros(1, np.intp)
-        for cap in self.caps:
-            if meter := self.meters.get(cap.name):
-                reached = meter.reached[t]
-                reached = reached[~meter.lost[reached]] if cap.always else reached
-                levels = (levels[:, None] * len(meter.used) + reached).ravel()
-        return levels
-
-    def _by_cap(self, level: Ints) -> dict[str, Ints]:
-        parts = np.unravel_index(level, self._shape) if self._shape else ()
-        return dict(zip(self.meters, parts, strict=True))
+        return self._levels[t]
 
     def amounts_used(self, level: Ints) -> dict[str, Floats]:
-        return {name: self.meters[name].used[part] for name, part in self._by_cap(level).items()}
+        totals = enumerate(self._totals)
+        return {
+            each.cap.name: each.used[self._positions[level, n]]
+            for n, each in totals
+            if each.cap.carried
+        }
 
     def step(self, pairs: StateActions, level: Ints) -> tuple[Ints, dict[str, Flags], Flags]:
         shape = np.broadcast_shapes(level.shape, (len(pairs),))
-        after, barred = np.zeros(shape, np.intp), np.zeros(shape, bool)
-        breaches, parts = {}, self._by_cap(level)
-        for cap in self.caps:
-            breach = np.zeros(shape, bool)
-            if meter := self.meters.get(cap.name):
-                cap_level = meter.step(pairs.t, parts[cap.name], cap.added(pairs))
-                after = after * len(meter.used) + cap_level
-                if pairs.t == max(cap.bounds):
-                    breach |= meter.broken[cap_level]
-                if cap.always:
-                    barred |= meter.lost[cap_level]
-            elif pairs.t in cap.bounds:
-                breach |= breaks_bounds(cap.added(pairs), *cap.bounds[pairs.t])
-            if cap.always:
-                barred |= breach
-            breaches[cap.name] = breach
-        return after, breaches, barred
+        place, barred, breaches = np.zeros(shape, np.intp), np.zeros(shape, bool), {}
+        for number, total in enumerate(self._totals):
+            position, breaches[total.cap.name], lost = total.step(
+                pairs, self._positions[level, number]
+            )
+            if len(starts := total.starts[pairs.t + 1]) > 1:
+                place = place * len(starts) + starts.searchsorted(position).clip(0, len(starts) - 1)
+            if total.cap.always:
+                barred |= lost
+        return self._levels[pairs.t + 1][place], breaches, barred
 
     def choices(self, pairs: StateActions) -> tuple[Ints, Ints, dict[str, Flags], Flags]:
         """Return this period's levels, and `step` from each with the dead ends ruled out too."""

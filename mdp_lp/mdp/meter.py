@@ -56,16 +56,19 @@ class Meter:
         # A total that can only grow is settled once it passes the maximum, or meets a lone minimum.
         self.only_grows = bool(distinct[0] >= 0)
         self._ceiling = (low if high is None else high + 1) if self.only_grows else None
+        steps = np.abs(units[units != 0]).tolist()
+        # Whether rounding the amounts would leave fewer totals: not if all are steps of the least.
+        self.is_fine = len(steps) > 1 and min(steps) > 10 * math.gcd(*steps)
         reached = [np.zeros(1, units.dtype)]
         for added in self._units:
             if len(reached[-1]) * len(added) > 2_000 * limits.USED_AMOUNTS:
-                raise _too_many(name)
+                raise _too_many(name, self.is_fine)
             reached.append(np.unique(self._settled(reached[-1][:, None] + added)))
             if len(reached[-1]) > limits.USED_AMOUNTS:
-                raise _too_many(name)
+                raise _too_many(name, self.is_fine)
         self._totals = np.unique(np.concatenate(reached))
         if len(self._totals) > limits.USED_AMOUNTS:
-            raise _too_many(name)
+            raise _too_many(name, self.is_fine)
         self.reached: list[Ints] = [np.searchsorted(self._totals, totals) for totals in reached]
 
         self.used = np.array([total / per_unit for total in self._totals.tolist()])
@@ -91,9 +94,14 @@ class Meter:
         return np.minimum(after, len(self._totals) - 1)
 
 
-def _too_many(name: str) -> TooLargeError:
+def fewer_amounts(is_fine: bool) -> str:
+    """Return what would shrink the amounts that a cap can have used."""
+    first = "Round what it counts to a coarser step" if is_fine else "Count it in larger lots"
+    return f"{first}, give it shorter windows with every, or drop confidence to bound the mean"
+
+
+def _too_many(name: str, is_fine: bool) -> TooLargeError:
     return TooLargeError(
         f"constraints.{name}: the amount used can take more than {limits.USED_AMOUNTS:,} values, "
-        "the limit for carrying it in the state. Round the costs to a coarser step, or drop "
-        "confidence to bound the expectation"
+        f"the limit for carrying it in the state. {fewer_amounts(is_fine)}"
     )

@@ -14,7 +14,8 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
 from mdp_lp.mdp.banned import BannedMdp, can_be
 from mdp_lp.mdp.base import COST, Mdp, Needs, Quantity, Size, Weights
-from mdp_lp.mdp.capped import Cap, CappedMdp
+from mdp_lp.mdp.capped import CappedMdp
+from mdp_lp.mdp.caps import Cap, Window
 from mdp_lp.mdp.side import Scoped, SideConstraint, SideRow, side_constraints_of
 from mdp_lp.mdp.sparse import SparseMdp
 from mdp_lp.model.base import Member, Model, members_of, vocabulary_of
@@ -97,7 +98,7 @@ class Block:
 
 
 class Problem:
-    """`every_action` and `one_action` are as in `Needs`.
+    """`every_action`, `one_action` and `remembers` are as in `Needs`.
 
     With `merge`, a fleet's identical machines share a block even if they go by different names.
     Without `bans`, a bound of zero is only a row.
@@ -111,8 +112,9 @@ class Problem:
         one_action: bool = False,
         merge: bool = True,
         bans: bool = True,
+        remembers: bool = False,
     ) -> None:
-        self.model = model
+        self.model, self.remembers = model, remembers
         self.is_fleet = isinstance(model, FleetModel)
         self.stages = model.periods or 1
         groups = _identical_members(model, merge)
@@ -135,7 +137,7 @@ class Problem:
                 c for c in scopes[None] if not self.is_fleet or counts_towards(c.stated, machine)
             ]
             counted = shared + scopes[number]
-            mdp = mdp_of(machine, counted, Needs(every_action, one_action))
+            mdp = mdp_of(machine, counted, Needs(every_action, one_action, remembers=remembers))
             self.blocks.append(self._block(members, mdp, counted))
         maximises = all(block.mdp.maximises for block in self.blocks)
         self.sign = -1 if maximises else 1  # turns a cost into the user's figure
@@ -284,13 +286,15 @@ def mdp_of(
     caps: dict[str, Cap] = {}
     for each in constraints:
         if confidence := each.stated.confidence:
-            cap = Cap(each.name, each.quantities[0], {}, each.period is not None, confidence == 1)
-            bounds = dict.fromkeys(each.stages, (each.lower, each.upper))
-            caps.setdefault(each.name, cap).bounds.update(bounds)
+            carried = (each.stated.every or each.stated.each_period) != 1
+            cap = Cap(each.name, each.quantities[0], [], carried, confidence == 1)
+            caps.setdefault(each.name, cap).windows.append(
+                Window(each.stages, each.lower, each.upper)
+            )
     needs = replace(
         needs,
         bounded=needs.bounded | {each.stated.measure for each in constraints},
         in_each_run=needs.in_each_run | {c.stated.measure for c in constraints if c.name in caps},
     )
     mdp = model._arrays(needs) if model._has_arrays else SparseMdp(model, model._table)
-    return CappedMdp(mdp, list(caps.values())) if caps else mdp
+    return CappedMdp(mdp, list(caps.values()), needs.remembers) if caps else mdp

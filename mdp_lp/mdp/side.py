@@ -1,6 +1,6 @@
 """Side constraints, and the rows of the LP that they make.
 
-A model's constraint gives one side constraint for its sum, or one for each period. Each bound of
+A model's constraint gives one side constraint for its sum, or one for each window. Each bound of
 that is a row, held in the form  Σ weight · quantity ≤ limit.  Its multiplier μ ≥ 0 is how much
 the least cost falls per unit added to that limit.
 """
@@ -27,7 +27,7 @@ class Scoped(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class SideConstraint:
     source: Scoped
-    period: int | None
+    period: int | None  # the first of its window, where the constraint has several
     stages: tuple[int, ...]
     lower: float | None
     upper: float | None
@@ -97,9 +97,8 @@ class SideRow:
 
 def side_constraints_of(scoped: Scoped, stages: int) -> Iterator[SideConstraint]:
     constraint = scoped.constraint
-    periods = constraint.periods or range(1, stages + 1)
-    spans = [(p, (p,)) for p in periods] if constraint.each_period else [(None, tuple(periods))]
-    for number, (period, span) in enumerate(spans):
+    for number, span in enumerate(constraint.windows(stages)):
+        period = span[0] if constraint.repeats else None
         lower, upper = (
             bound[number] if isinstance(bound, tuple) else bound
             for bound in (constraint.min, constraint.max)

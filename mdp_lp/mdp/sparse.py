@@ -70,8 +70,9 @@ class SparseMdp(Mdp):
         columns = sum(len(listed.state) for listed in stages)
         return Size(columns, columns + sum(listed.matrix.nnz for listed in stages))
 
-    def state_columns(self, state: Ints) -> Columns:
-        return {key: column[state] for key, column in self.table.states.items()}
+    def state_columns(self, state: Ints, named: bool = True) -> Columns:
+        columns = {key: column[state] for key, column in self.table.states.items()}
+        return self.table.named(columns) if named else columns
 
     def action_columns(self, action: Ints, named: bool = True) -> Columns:
         columns = {key: column[action] for key, column in self.table.actions.items()}
@@ -136,6 +137,12 @@ class SparsePairs(StateActions):
 
     def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
         table, wanted = self.mdp.table, set(map(label_text, labels))
+        if key in table.names:  # a name's number serves too
+            wanted = {
+                table.names[key][n]
+                for n in numbered(np.array([*wanted], object), table.names[key])
+                if n >= 0
+            }
         mask = np.array([label in wanted for label in table.labels[key]])
         return mask[self.state if key in table.states else self.action]
 

@@ -45,6 +45,7 @@ class NarrowedMdp(WrappedMdp):
     def __init__(self, base: Mdp) -> None:
         super().__init__(base)
         self.state_count, self.level_count = base.state_count, base.level_count
+        self.remembers = base.remembers
         self.start, self.terminal = base.start, base.terminal
 
     @property
@@ -57,8 +58,8 @@ class NarrowedMdp(WrappedMdp):
     def size(self) -> Size:
         return self.base.size()
 
-    def state_columns(self, state: Ints) -> Columns:
-        return self.base.state_columns(state)
+    def state_columns(self, state: Ints, named: bool = True) -> Columns:
+        return self.base.state_columns(state, named)
 
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
         return self.base.action_codes(t, state, columns)
@@ -112,9 +113,9 @@ class LevelledMdp(WrappedMdp):
         copies = sum(len(self.levels(t)) for t in range(self.stages)) / self.stages
         return Size(int(size.columns * copies), int(size.nonzeros * copies))
 
-    def state_columns(self, state: Ints) -> Columns:
+    def state_columns(self, state: Ints, named: bool = True) -> Columns:
         inner, level = self.split(state)
-        return self.base.state_columns(inner) | self.level_columns(level)
+        return self.base.state_columns(inner, named) | self.level_columns(level)
 
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
         return self.base.action_codes(t, self.split(state)[0], columns)

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterator, Mapping
 from copy import copy
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
-from pydantic import ValidationError
+from pydantic import Field, StrictStr, ValidationError
 from pydantic_core import PydanticUndefined
 
 from mdp_lp.errors import Fault, InputError, Notice, require
@@ -22,6 +22,15 @@ if TYPE_CHECKING:
     from mdp_lp.model.equations import EquationModel
 
 _SHARED_KEYS = ("horizon", "discount", "criterion", "constraints")
+
+
+class Labels(Section):
+    """The user's own words, for the report and for advice. They change no figure."""
+
+    title: StrictStr = ""
+    currency: StrictStr = ""
+    period: Annotated[StrictStr, Field(min_length=1)] = "period"
+    units: Annotated[StrictStr, Field(min_length=1)] = "units"
 
 
 class Member(NamedTuple):
@@ -40,6 +49,7 @@ class Model(Section):
     discount: Discount = 1.0
     constraints: dict[str, Constraint] = {}  # noqa: RUF012
     criterion: Criterion | None = None
+    labels: Labels = Labels()
 
     def __init__(self, /, **keys: Any) -> None:
         verbatim = self._parameters()
@@ -79,6 +89,11 @@ class Model(Section):
     @property
     def notices(self) -> list[str]:
         """The small repairs that the input needed."""
+        return []
+
+    @property
+    def _approximations(self) -> list[str]:
+        """What every result should say about how the model stands for the real thing."""
         return []
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
@@ -51,6 +52,21 @@ def _periods(value: Any) -> Any:
     return periods
 
 
+def _every(value: Any) -> Any:
+    length = whole(1, limits.HORIZON)
+    return list_of(length, "window")(value) if isinstance(value, list | tuple) else length(value)
+
+
+def windows_of(periods: Sequence[int], every: int | Sequence[int] | None) -> list[tuple[int, ...]]:
+    """Return the periods that count in each row. A list of lengths is repeated to the end."""
+    if not every:
+        return [tuple(periods)]
+    if every == 1:  # a list of bounds then follows the order of `periods`
+        return [(period,) for period in periods]
+    ends = np.cumsum(np.resize(np.array(every, int), max(periods)))
+    return [tuple(run) for _, run in itertools.groupby(sorted(periods), ends.searchsorted)]
+
+
 def _confidence(value: Any) -> float:
     if not 0 < number()(value) <= 1:
         raise ValueError("give a probability above 0 and at most 1, such as 0.9")
@@ -68,6 +84,15 @@ class Constraint(Section):
     each_period: StrictBool = False
     where: dict[str, Annotated[tuple[Any, ...], PlainValidator(_labels)]] = {}  # noqa: RUF012
     confidence: Annotated[float, PlainValidator(_confidence)] | None = None
+    every: Annotated[int | tuple[int, ...], PlainValidator(_every)] | None = None
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it has a row for each period or window, and not one for the sum."""
+        return self.each_period or self.every is not None
+
+    def windows(self, horizon: int) -> list[tuple[int, ...]]:
+        return windows_of(self.periods or range(1, horizon + 1), self.every or self.each_period)
 
     @property
     def measure_name(self) -> str:
@@ -108,17 +133,20 @@ def constraint_faults(given: Given, vocabulary: Vocabulary) -> Iterator[Fault]:
         for fault in _faults(given, name, vocabulary):
             key = f"constraints.{name}.{fault.key}".rstrip(".")
             yield replace(fault, key=key)
-        each = given("constraints", name, "each_period")
-        rows += len(_counted_periods(given, name) or [0]) if each else 1
+        rows += len(_windows(given, name) or [0])
     if rows > limits.SIDE_ROWS:
         yield Fault("constraints", f"they make {rows:,} rows; the limit is {limits.SIDE_ROWS:,}")
 
 
-def _counted_periods(given: Given, name: str) -> Sequence[int] | None:
+def _repeats(given: Given, name: str) -> Any:
+    return given("constraints", name, "every") or given("constraints", name, "each_period")
+
+
+def _windows(given: Given, name: str) -> Sequence[Any] | None:
     horizon = given("horizon")
     every = range(1, int(horizon) + 1) if horizon not in (None, "infinite") else None
     periods: Sequence[int] | None = given("constraints", name, "periods", default=every)
-    return periods
+    return periods and windows_of(periods, _repeats(given, name))
 
 
 def _faults(given: Given, name: str, vocabulary: Vocabulary) -> Iterator[Fault]:
@@ -137,12 +165,14 @@ def _faults(given: Given, name: str, vocabulary: Vocabulary) -> Iterator[Fault]:
         yield Fault("confidence", remedy, value("confidence"))
 
     if horizon == "infinite":
-        for key in ("periods", "each_period", "confidence"):
+        for key in ("periods", "each_period", "every", "confidence"):
             if value(key):
                 yield Fault(key, "this needs a finite horizon: remove it", value(key))
     elif horizon and value("periods") and max(value("periods")) > horizon:
         yield Fault("periods", f"the periods run from 1 to {horizon}", value("periods"))
 
+    if value("each_period") and value("every") not in (None, 1):
+        yield Fault("every", "each_period is every = 1: give only one of them", value("every"))
     yield from _bound_faults(given, name)
     for key in value("where") or {}:
         labels = value("where", key)
@@ -157,7 +187,8 @@ def _label_faults(key: str, labels: Sequence[Any], known: Collection[Any]) -> It
     for label in labels:
         if isinstance(known, range):
             if isinstance(label, bool) or label not in known:
-                yield Fault(key, f"give whole numbers from 0 to {len(known) - 1}", label)
+                wanted = "whole numbers" if known.step == 1 else f"multiples of {known.step}"
+                yield Fault(key, f"give {wanted} from {known[0]} to {known[-1]}", label)
         elif label_text(label) not in known:
             yield Fault(key, f"unknown value; {suggest(label, known)}", label)
 
@@ -165,16 +196,18 @@ def _label_faults(key: str, labels: Sequence[Any], known: Collection[Any]) -> It
 def _bound_faults(given: Given, name: str) -> Iterator[Fault]:
     if not (given.has("constraints", name, "min") or given.has("constraints", name, "max")):
         yield Fault("", "give min, max or both")
-    measure, periods = given("constraints", name, "measure"), _counted_periods(given, name)
+    measure, periods = given("constraints", name, "measure"), _windows(given, name)
     bounds = {}
     for side in ("min", "max"):
         bound = given("constraints", name, side)
         if bound is None:
             continue
-        if isinstance(bound, list) and not given("constraints", name, "each_period"):
-            yield Fault(side, "a list of bounds needs each_period = true", bound)
+        if isinstance(bound, list) and not _repeats(given, name):
+            if not given.has("constraints", name, "every"):
+                yield Fault(side, "a list of bounds needs each_period = true, or every", bound)
         elif isinstance(bound, list) and periods and len(bound) != len(periods):
-            yield Fault(side, f"give one bound, or one for each of {len(periods)} periods", bound)
+            noun = "periods" if _repeats(given, name) == 1 else "windows"
+            yield Fault(side, f"give one bound, or one for each of {len(periods)} {noun}", bound)
         elif isinstance(measure, str) and measure in RATIOS and not _within_unit(bound):
             yield Fault(side, f"{measure} is a share from 0 to 1: write 95% as 0.95", bound)
         elif periods or not isinstance(bound, list):

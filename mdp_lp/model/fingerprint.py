@@ -14,7 +14,11 @@ from mdp_lp.model.validation import Section
 
 # A function's behaviour cannot be compared, so it equals only itself, in this process.
 _THIS_PROCESS = uuid.uuid4().hex
-_LATER_KEYS = {"criterion", "ends", "duration"}  # those that format 1 lacked
+# The keys that format 1 lacked.
+_LATER_KEYS = {
+    *("criterion", "ends", "duration", "labels", "every", "conditions", "downtime", "backorders"),
+    *("backorder_cost", "lot_size", "sd", "rejects", "salvage_value"),
+}
 
 
 def fingerprint(value: Any) -> str:

@@ -111,7 +111,11 @@ class FleetModel(Model):
         for vocabulary in vocabularies:
             for key, labels in vocabulary.where.items():
                 known: Any = where.get(key, labels)
-                if isinstance(labels, range) and isinstance(known, range):
+                if (
+                    isinstance(labels, range)
+                    and isinstance(known, range)
+                    and (labels.start, labels.step) == (known.start, known.step)
+                ):
                     where[key] = max(known, labels, key=len)
                 else:
                     where[key] = dict.fromkeys(map(str, [*known, *(labels or ())]))

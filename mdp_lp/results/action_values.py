@@ -43,7 +43,7 @@ class PricedMachine:
         if self.result.edited:
             return block.mdp
         counted = [each for each in problem.side_constraints if each in block.side_constraints]
-        whole = mdp_of(block.model, counted, Needs(every_action=True))
+        whole = mdp_of(block.model, counted, Needs(every_action=True, remembers=problem.remembers))
         mdp = block.over(whole).banning(problem.bans).mdp
         return mdp if block.mdp.plan_chances is None else LotMdp(mdp, block.mdp.plan_chances)
 

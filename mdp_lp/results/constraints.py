@@ -33,6 +33,7 @@ CONSTRAINT_COLUMNS = {
     "price_to": float,
     "dual": float,
     "price_note": "str",
+    "last_period": "Int64",
 }
 PRICE_COLUMNS = ("shadow_price", "confidence_price", "price_from", "price_to", "dual", "price_note")
 AT_MOST = "at most"
@@ -69,6 +70,7 @@ def constraint_records(result: Result) -> list[dict[str, Any]]:
         for name, share in reported_names(result.problem, constraint):
             record = _record(name, result.value(constraint), constraint.lower, constraint.upper)
             record |= {"period": constraint.period, "measure": stated.measure_name}
+            record["last_period"] = constraint.period and max(constraint.stages) + 1
             record |= {"chance_broken": chance, "chance_method": method}
             if stated.confidence:
                 record |= {"confidence": stated.confidence, "slack": None}

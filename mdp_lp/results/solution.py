@@ -139,7 +139,9 @@ class Solution:
 
     @cached_property
     def _remarks(self) -> list[str]:
-        return [*idle_constraints(self._result), *end_notices(self._result)]
+        models = (block.model for block in self._result.problem.blocks)
+        approximations = dict.fromkeys(text for model in models for text in model._approximations)
+        return [*approximations, *idle_constraints(self._result), *end_notices(self._result)]
 
     @cached_property
     def _policy(self) -> pd.DataFrame:

@@ -110,7 +110,7 @@ class Audit:
     def _machine_checks(self, number: int, block: Block) -> Iterator[Check]:
         limits = self._limits_of(block)
         constraints = {limit.name: limit.stated for limit in limits}
-        bans = Bans(self._problem.bans, constraints)
+        bans = Bans(self._problem.bans, constraints, self._problem.stages)
         own = self._own.terms(number, block.mdp) if self._own else None
         machine = Restated(block, constraints, self._problem.is_fleet, bans, own)
         if not machine.same_states:

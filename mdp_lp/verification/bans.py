@@ -13,14 +13,16 @@ from mdp_lp.verification.limits import Counted, bounds_in
 class Bans:
     """The solver names the rows that it took for bans. `unsound` has those that are none."""
 
-    def __init__(self, rows: Sequence[SideRow], constraints: Mapping[str, Constraint]) -> None:
+    def __init__(
+        self, rows: Sequence[SideRow], constraints: Mapping[str, Constraint], horizon: int
+    ) -> None:
         self.unsound: set[str] = set()
         self._by_stage: dict[int, list[tuple[Counted, int]]] = {}
         for row in (row for row in rows if row.constraint.name in constraints):
             stated = constraints[name := row.constraint.name]
             for t in row.constraint.stages:
                 counts = not stated.periods or t + 1 in stated.periods
-                if not counts or bounds_in(stated, t + 1)[row.sense > 0] != 0:
+                if not counts or bounds_in(stated, t + 1, horizon)[row.sense > 0] != 0:
                     self.unsound.add(name)
                 self._by_stage.setdefault(t, []).append((Counted(name, stated.measure), row.sense))
 

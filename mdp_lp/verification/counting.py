@@ -17,7 +17,7 @@ import numpy as np
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.model.constraint import Constraint
 from mdp_lp.tolerances import ROUNDING
-from mdp_lp.verification.limits import bounds_in
+from mdp_lp.verification.limits import bounds_in, window_at, windows_in
 
 
 class Step(NamedTuple):
@@ -30,18 +30,17 @@ class CapCounter:
     def __init__(self, caps: Mapping[str, Constraint], mdp: Mdp) -> None:
         self.caps, self._mdp = caps, mdp
         used = mdp.amounts_used(np.arange(mdp.level_count))
-        self._summed = [name for name, cap in caps.items() if not cap.each_period]
+        self._summed = [name for name, cap in caps.items() if (cap.every or cap.each_period) != 1]
         columns = [used[name].tolist() for name in self._summed]
         self._used = list(zip(*columns, strict=True)) or [()]
         self._level = {totals: level for level, totals in enumerate(self._used)}
-        self._names = {name: np.unique(used[name]).tolist() for name in self._summed}
         self._settled: set[str] = set()
         self._falling: set[str] = set()
         self.step = cache(self._step)
 
     @property
     def first_level(self) -> int | None:
-        return self._level.get(tuple(self._named(name, 0.0, 0.0) for name in self._summed))
+        return self._level.get((0.0,) * len(self._summed))
 
     @property
     def unsound(self) -> set[str]:
@@ -51,36 +50,47 @@ class CapCounter:
     def _step(self, t: int, level: int, amounts: tuple[float, ...]) -> Step:
         """Add period t's amount of each cap. Periods count from 1."""
         totals = dict(zip(self._summed, self._used[level], strict=True))
-        breaches, barred = [], False
+        breaches, barred, horizon = [], False, self._mdp.stages
         for (name, cap), amount in zip(self.caps.items(), amounts, strict=True):
-            counts = not cap.periods or t in cap.periods
-            total, decides = amount, counts
-            if not cap.each_period:
-                if counts and amount < 0:
+            window = window_at(cap, t, horizon)
+            lower, upper = bounds_in(cap, t, horizon)
+            decides = window is not None and t == max(windows_in(cap, horizon)[window])
+            total, before = amount, 0.0
+            if name in totals and window is not None:
+                if amount < 0:
                     self._falling.add(name)
-                total = totals[name] = self._named(name, totals[name], amount * counts)
-                decides = t == max(cap.periods or [self._mdp.stages])
-            breaches.append(decides and _outside(total, *bounds_in(cap, t)))
-            barred |= cap.confidence == 1 and (breaches[-1] or total == math.inf)
+                total = (before := totals[name]) + amount
+            noise = ROUNDING * max(abs(before) if before < math.inf else 0, abs(amount))
+            over = upper is not None and total > upper + noise
+            breaches.append(decides and (over or (lower is not None and total < lower - noise)))
+            barred |= cap.confidence == 1 and breaches[-1]
+            if name not in totals:
+                continue
+            if t == horizon or (decides and not (self._mdp.remembers and not cap.every)):
+                totals[name] = 0.0
+            elif window is not None:
+                totals[name] = self._named(name, t, total, noise, lower, upper)
+                barred |= cap.confidence == 1 and totals[name] == math.inf
         after = self._level.get(tuple(totals.values()))
         return Step(after if after in self._mdp.levels(t) else None, tuple(breaches), barred)
 
-    def _named(self, name: str, before: float, amount: float) -> float:
-        total, names, cap = before + amount, self._names[name], self.caps[name]
+    def _named(
+        self,
+        name: str,
+        t: int,
+        total: float,
+        noise: float,
+        lower: float | None,
+        upper: float | None,
+    ) -> float:
         if total == math.inf:
             return total
+        names = np.unique(self._mdp.amounts_used(self._mdp.levels(t))[name]).tolist()
         place = bisect.bisect(names, total)
         for near in names[max(place - 1, 0) : place + 1]:
-            if abs(near - total) <= ROUNDING * max(abs(before), abs(amount)):
+            if abs(near - total) <= noise:
                 return near
-        lower, upper = bounds_in(cap, (cap.periods or [1])[0])
         if (total > upper) if upper is not None else (lower is not None and total > lower):
             self._settled.add(name)
             return math.inf if upper is not None else max(lower or 0.0, 0.0)
         return total
-
-
-def _outside(total: float, lower: float | None, upper: float | None) -> bool:
-    under = lower is not None and total < lower and not math.isclose(total, lower, rel_tol=ROUNDING)
-    over = upper is not None and total > upper and not math.isclose(total, upper, rel_tol=ROUNDING)
-    return under or over

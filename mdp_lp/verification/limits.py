@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,15 +98,39 @@ class Limit:
 def limits_of(
     name: str, stated: Constraint, horizon: int, reported: Mapping[str, float], shared: bool
 ) -> Iterator[Limit]:
-    periods = list(stated.periods or range(1, horizon + 1))
-    if not stated.each_period:
-        yield Limit(name, stated, None, periods, *bounds_in(stated, periods[0]), reported, shared)
-    for period in periods if stated.each_period else ():
-        yield Limit(name, stated, period, [period], *bounds_in(stated, period), reported, shared)
+    for window in windows_in(stated, horizon):
+        period = window[0] if stated.each_period or stated.every else None
+        bounds = bounds_in(stated, window[0], horizon)
+        yield Limit(name, stated, period, window, *bounds, reported, shared)
 
 
-def bounds_in(stated: Constraint, period: int) -> tuple[float | None, float | None]:
-    position = stated.periods.index(period) if stated.periods else period - 1
+def windows_in(stated: Constraint, horizon: int) -> list[list[int]]:
+    return _windows(stated.periods, stated.every or stated.each_period, horizon)
+
+
+@lru_cache(maxsize=256)
+def _windows(periods: tuple[int, ...] | None, every: Any, horizon: int) -> list[list[int]]:
+    counted = list(periods or range(1, horizon + 1))
+    if not every or every == 1:
+        return [[period] for period in counted] if every else [counted]
+    windows, first, wanted = [], 1, set(counted)
+    for length in itertools.cycle(every if isinstance(every, tuple) else [every]):
+        if first > horizon:
+            break
+        windows.append([t for t in range(first, first + length) if t in wanted])
+        first += length
+    return list(filter(None, windows))
+
+
+def window_at(stated: Constraint, period: int, horizon: int) -> int | None:
+    """Return the position of the window that counts a period, if any does."""
+    return next(
+        (n for n, window in enumerate(windows_in(stated, horizon)) if period in window), None
+    )
+
+
+def bounds_in(stated: Constraint, period: int, horizon: int) -> tuple[float | None, float | None]:
+    position = window_at(stated, period, horizon) or 0
     lower, upper = (b[position] if isinstance(b, tuple) else b for b in (stated.min, stated.max))
     return lower, upper
 

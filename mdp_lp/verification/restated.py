@@ -119,7 +119,9 @@ class Restated:
         ]
 
         states = {state: state for state in model.states()}
-        labels = _labels(mdp.uncapped.state_columns(np.arange(mdp.uncapped.state_count)))
+        labels = _labels(
+            mdp.uncapped.state_columns(np.arange(mdp.uncapped.state_count), named=False)
+        )
         self.same_states = len(labels) == len(states) and set(labels) == states.keys()
         self._states = [states.get(label) for label in labels]
         self._number = {state: number for number, state in enumerate(self._states)}
@@ -128,7 +130,7 @@ class Restated:
         place = self.name + self.mdp.describe_state(t, int(state))
         if action is None:
             return place
-        fields = self._action_fields(action)
+        fields = self.named(fields_of(action, "action"))
         return f"{place}; " + ", ".join(f"{key} {value}" for key, value in fields.items())
 
     @cached_property
@@ -296,14 +298,16 @@ class Restated:
         return self._successors[key]
 
     def _matches(self, stated: Constraint, state: Any, action: Any) -> bool:
-        fields = fields_of(state, "state") | self._action_fields(action)
+        numbers = fields_of(state, "state") | fields_of(action, "action")
+        fields, names = self.named(numbers), self.model._names
         return all(
-            label_text(fields[key]) in map(label_text, labels)
+            label_text(fields[key]) in (wanted := set(map(label_text, labels)))
+            or label_text(numbers[key]) in wanted.difference(names.get(key, ()))
             for key, labels in stated.where.items()
         )
 
-    def _action_fields(self, action: Any) -> dict[str, Any]:
-        names, fields = self.model._names, fields_of(action, "action")
+    def named(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        names = self.model._names
         return {key: names[key][value] if key in names else value for key, value in fields.items()}
 
     def _fault(self, name: str, where: str) -> None:

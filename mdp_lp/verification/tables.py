@@ -53,7 +53,7 @@ def _places(machine: Restated, t: Ints, state: Ints) -> dict[str, Any]:
     mdp = machine.mdp
     plain_state, level = mdp.split(state)
     every = [
-        fields_of(machine.state(int(mdp.join(n, 0))), "state")
+        machine.named(fields_of(machine.state(int(mdp.join(n, 0))), "state"))
         for n in range(mdp.uncapped.state_count)
     ]
     fields = {key: np.array([row[key] for row in every], object)[plain_state] for key in every[0]}

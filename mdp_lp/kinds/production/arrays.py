@@ -1,12 +1,12 @@
 """The production model as arrays. They share no arithmetic with its equations.
 
 The state (i, j) is numbered i·J + j, and the action (a, b, k) is packed into bits in that order.
+Here i, b and k count lots, and i counts from the most that may be owed.
 Expectations are taken over demand and then over wear, and never through a transition matrix.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -23,36 +23,40 @@ from mdp_lp.kinds.production.keys import (
     DEPENDING_ON_K,
     FIXED_BY_MAINTENANCE,
     MEASURES,
+    OF_BACKORDERS,
     Maintenance,
     ProductionKeys,
 )
+from mdp_lp.kinds.production.pairs import ProductionPairs
+from mdp_lp.kinds.production.sold import SoldPairs, rejects_kernel
 from mdp_lp.kinds.production.stock import Stock, parameters_in, stock_of
 from mdp_lp.mdp.base import Mdp, Needs, Quantity, Size, StateActions, Weights
 from mdp_lp.mdp.policy import NO_ACTION
-from mdp_lp.model.constraint import RATIOS, Measure
+from mdp_lp.model.constraint import RATIOS, Measure, label_text
+from mdp_lp.tolerances import LAST_DIGITS, NO_DIFFERENCE
 
 
 class ProductionMdp(Mdp):
-    measures = MEASURES
-    cost_parts = COST_PARTS
+    measures: tuple[str, ...] = MEASURES
+    cost_parts: tuple[str, ...] = COST_PARTS
     ratios = tuple(RATIOS)
 
     def __init__(self, model: ProductionKeys, needs: Needs) -> None:
         super().__init__(model.periods, model.discount, model._criterion)
         self.model = model
         self._needs = needs
-        self.every_k, self.listed = _listing_rule(needs)
-        self.stock_levels = model.inventory.capacity + 1
+        self.sells = model.quality.rejects == "sell"
+        self.every_k, self.listed = _listing_rule(needs, self.sells)
+        self.stocks, self.lot = model.inventory.levels, model.inventory.lot_size
+        if model.inventory.backorders:
+            self.measures = (*MEASURES, *OF_BACKORDERS)
+            self.cost_parts = (*COST_PARTS, "backorder_cost")
+        self.stock_levels = len(self.stocks)
         self.conditions = len(model.machine.defect_rate)
         self.state_count = self.stock_levels * self.conditions
         self.names = np.array(list(model.maintenance), dtype=object)
-        batch_limit = model.production.max_batch
-        self.max_batch = (
-            self.stock_levels - 1
-            if batch_limit is None
-            else min(batch_limit, self.stock_levels - 1)
-        )
-        self.bits = self.max_batch.bit_length()
+        self.max_batch = batch_limits(model)
+        self.bits = int(self.max_batch.max()).bit_length()
         self.action_dtype = np.int32 if len(self.names) << 2 * self.bits < 2**31 else np.int64
 
         # Pairs (a, j) that leave the same distribution of j' share an outcome, and the work on it.
@@ -69,24 +73,33 @@ class ProductionMdp(Mdp):
         self._measure_weights = events.measure_weights(model)
         self._event_weights: dict[str, Floats] = {}
         self.start = self._start().ravel()
-        leftover = -model.terminal.inventory_value * np.arange(self.stock_levels)
+        stock, lost = np.array(self.stocks), np.ravel(model.inventory.shortage_cost)[-1]
+        leftover = -stock * np.where(
+            stock < 0, lost * (not self.stationary), model.terminal.inventory_value
+        )
         final = np.array(model.terminal.machine_cost or np.zeros(self.conditions))
         self.terminal = (leftover[:, None] + final).ravel()
-        self._listing: tuple[Ints, Ints] | None = None
+        self._listings: dict[bytes, tuple[Ints, Ints]] = {}
+
+        # Those that also leave the same time for a batch are one post-decision class.
+        limit = distinct_rows(1.0 * self.max_batch.T)[1]
+        keys = [self.outcome.ravel(), limit.repeat(self.conditions)]
+        _, first, class_of = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        self.class_of, self.class_pair = class_of.reshape(self.outcome.shape), first
 
     def _start(self) -> Floats:
-        start = self.model.start
+        start, stocks = self.model.start, self.stocks
         mass = np.zeros((self.stock_levels, self.conditions))
-        if start.probabilities:
-            joint = np.array(start.probabilities)
+        first = self.model._first_condition
+        condition = np.array(first) if isinstance(first, tuple) else np.eye(self.conditions)[first]
+        if not start.probabilities and isinstance(start.inventory, int):
+            mass[stocks.index(start.inventory)] = condition
         else:
-            stock, condition = (
-                np.array(part) if isinstance(part, tuple) else 1.0 * (np.arange(part + 1) == part)
-                for part in (start.inventory, start.machine)
-            )
-            joint = np.outer(stock, condition)
-        mass[: len(joint), : joint.shape[1]] = joint / joint.sum()
-        return mass
+            joint = np.array(start.probabilities or np.outer(start.inventory, condition))[
+                :: self.lot
+            ]
+            mass[stocks.index(0) :][: len(joint)] = joint
+        return mass / mass.sum()
 
     def stock(self, t: int) -> Stock:
         return self._stocks[t]
@@ -95,9 +108,7 @@ class ProductionMdp(Mdp):
     def _stocks(self) -> list[Stock]:
         demand = self.model.demand
         laws = [parameters_in(demand, t) for t in range(self.stages)]
-        stocks = {
-            law: stock_of(demand.distribution, law, self.stock_levels - 1) for law in set(laws)
-        }
+        stocks = {law: stock_of(demand.distribution, law, self.stocks) for law in set(laws)}
         return [stocks[law] for law in laws]
 
     def event_weights(self, measure: str) -> Floats:
@@ -118,11 +129,13 @@ class ProductionMdp(Mdp):
 
     @cached_property
     def unit_events(self) -> Floats:
-        """[passed or inspected, outcome, 1, event], for one unit."""
+        """[passed or inspected, outcome, 1, event], for one lot."""
         table = np.empty((2, len(self.defect_rate), 1, len(events.OF_UNITS)))
         for number, of in enumerate(events.OF_UNITS.values()):
             for k in (0, 1):
-                table[k, :, 0, number] = of(1 - k, k, self.defect_rate, self.model.quality)
+                table[k, :, 0, number] = of(
+                    self.lot * (1 - k), self.lot * k, self.defect_rate, self.model.quality
+                )
         return table
 
     def encode(self, a: Any, b: Any, k: Any) -> Ints:
@@ -134,22 +147,31 @@ class ProductionMdp(Mdp):
         return code >> 2 * self.bits, code >> self.bits & mask, code & mask
 
     def pairs(self, t: int, state: Ints, action: Ints) -> ProductionPairs:
-        return ProductionPairs(self, t, state, action)
+        return (SoldPairs if self.sells else ProductionPairs)(self, t, state, action)
+
+    @cached_property
+    def rejects_kernel(self) -> sparse.csr_array:
+        return rejects_kernel(self)
+
+    def may_be_negative(self, quantity: Quantity) -> bool:
+        earns = self.sells and quantity.measure in ("cost", "quality_cost")
+        return earns or super().may_be_negative(quantity)
 
     def all_pairs(self, t: int) -> ProductionPairs:
-        if self._listing is None:
-            self._require_listable(self._columns() * self.stages)
-            self._listing = self._list_pairs(np.arange(self.state_count))
-        return self.pairs(t, *self._listing)
+        if (key := self.max_batch[t].tobytes()) not in self._listings:
+            self._require_listable(self._column_count)
+            self._listings[key] = self._list_pairs(t, np.arange(self.state_count))
+        return self.pairs(t, *self._listings[key])
 
     def pairs_in(self, t: int, states: Ints) -> StateActions:
-        room = np.minimum(self.stock_levels - 1 - states // self.conditions, self.max_batch)
-        choices = np.cumsum(self._inspections(np.arange(self.max_batch + 1)))
-        self._require_listable(len(self.names) * int(choices[room].sum()))
-        return self.pairs(t, *self._list_pairs(states))
+        room = np.minimum(
+            self.stock_levels - 1 - states[:, None] // self.conditions, self.max_batch[t]
+        )
+        self._require_listable(int(self._up_to[room].sum()))
+        return self.pairs(t, *self._list_pairs(t, states))
 
     def is_listing(self, pairs: StateActions) -> bool:
-        return self._listing is not None and pairs.state is self._listing[0]
+        return any(pairs.state is state for state, _ in self._listings.values())
 
     def options(self, t: int) -> StateActions:
         if self.listed:
@@ -170,7 +192,7 @@ class ProductionMdp(Mdp):
 
     def choosing_on(self, measures: frozenset[Measure]) -> Mdp:
         needs = replace(self._needs, in_each_run=self._needs.in_each_run | measures)
-        same = _listing_rule(needs) == (self.every_k, self.listed)
+        same = _listing_rule(needs, self.sells) == (self.every_k, self.listed)
         return self if same else ProductionMdp(self.model, needs)
 
     def _inspections(self, b: Ints) -> Ints:
@@ -180,67 +202,98 @@ class ProductionMdp(Mdp):
         if count > limits.LISTED_ACTIONS:
             raise TooLargeError(
                 f"this needs the model's {count:,} actions listed one by one, and the limit is "
-                f"{limits.LISTED_ACTIONS:,}: count stock in larger units, or shorten the horizon"
+                f"{limits.LISTED_ACTIONS:,}: use larger lots or fewer periods"
             )
 
-    def _list_pairs(self, wanted: Ints) -> tuple[Ints, Ints]:
-        b = np.repeat(batches := np.arange(self.max_batch + 1), self._inspections(batches))
+    def _list_pairs(self, t: int, wanted: Ints) -> tuple[Ints, Ints]:
+        b = np.repeat(batches := np.arange(self.max_batch[t].max() + 1), self._inspections(batches))
         rank = np.arange(len(b)) - np.searchsorted(b, b)
         k = rank if self.every_k else rank * b
-        a = np.arange(len(self.names))[:, None]
+        codes = self.encode(np.arange(len(self.names))[:, None], b, k)
         states, actions, stock = [wanted[:0]], [wanted[:0]], wanted // self.conditions
         for i in np.unique(stock):
-            fits = b < self.stock_levels - i
-            codes = self.encode(a, b[fits], k[fits]).ravel()
-            states.append(np.repeat(here := wanted[stock == i], len(codes)))
-            actions.append(np.tile(codes, len(here)))
+            fitting = codes[b <= np.minimum(self.stock_levels - 1 - i, self.max_batch[t, :, None])]
+            states.append(np.repeat(here := wanted[stock == i], len(fitting)))
+            actions.append(np.tile(fitting, len(here)))
         return np.concatenate(states), np.concatenate(actions)
 
-    def _choices(self) -> Ints:
-        """Return how many pairs (b, k) with b > 0 reach each stock level y from below."""
-        most = np.minimum(np.arange(self.stock_levels), self.max_batch)
-        return np.cumsum(self._inspections(np.arange(self.max_batch + 1)))[most] - 1
+    @cached_property
+    def _up_to(self) -> Ints:
+        """How many pairs (b, k) have at most each b."""
+        return np.cumsum(self._inspections(np.arange(self.stock_levels)))
 
-    def _columns(self) -> int:
-        return self.outcome.size * (self.stock_levels + int(self._choices().sum()))
+    def _choices(self, t: int) -> Ints:
+        """Return how many pairs (b, k) with b > 0 reach each stock y from below, as [a, y]."""
+        return self._up_to[np.minimum(np.arange(self.stock_levels), self.max_batch[t, :, None])] - 1
+
+    @cached_property
+    def _column_count(self) -> int:
+        _, stages, counts = np.unique(self.max_batch, axis=0, return_index=True, return_counts=True)
+        each = [int((self._choices(t) + 1).sum()) for t in stages]
+        return self.conditions * int(counts @ each)
 
     def size(self) -> Size:
         spread = (self.next_condition > 0).sum(axis=1).reshape(2, -1)
-        idle, worn = spread[:, self.outcome.ravel()].sum(axis=1)
+        idle, worn = spread[:, self.outcome].sum(axis=2)
         successors = self.stock(self.stages // 2).successors()
-        arrivals = int(idle) * int(successors.sum()) + int(worn) * int(successors @ self._choices())
-        columns = self._columns() * self.stages
-        return Size(columns, columns + arrivals * max(self.stages - 1, 1))
+        busiest = int(self.max_batch.sum(axis=1).argmax())
+        arrivals = int(idle.sum()) * int(successors.sum())
+        arrivals += int(worn.astype(float) @ (self._choices(busiest) @ successors))
+        return Size(self._column_count, self._column_count + arrivals * max(self.stages - 1, 1))
 
-    def state_columns(self, state: Ints) -> Columns:
-        return dict(zip(("inventory", "machine"), np.divmod(state, self.conditions), strict=True))
+    def state_columns(self, state: Ints, named: bool = True) -> Columns:
+        i, j = np.divmod(state, self.conditions)
+        names = self.model.machine.conditions if named else None
+        return {
+            "inventory": self.stocks[0] + i * self.lot,
+            "machine": np.array(names, object)[j] if names else j,
+        }
 
     def action_columns(self, action: Ints, named: bool = True) -> Columns:
         a, b, k = self.decode(action)
-        return {"maintenance": self.names[a] if named else a, "produce": b, "inspect": k}
+        return {
+            "maintenance": self.names[a] if named else a,
+            "produce": b * self.lot,
+            "inspect": k * self.lot,
+        }
 
     def action_codes(self, t: int, state: Ints, columns: Columns) -> Ints:
         a = numbered(columns["maintenance"], self.names)
-        b, k = (columns[name].clip(-1, self.stock_levels) for name in ("produce", "inspect"))
-        room = np.minimum(self.stock_levels - 1 - state // self.conditions, self.max_batch)
+        (b, odd_b), (k, odd_k) = (
+            np.divmod(columns[name], self.lot) for name in ("produce", "inspect")
+        )
+        most = self.max_batch[t].take(a, mode="clip")
+        room = np.minimum(self.stock_levels - 1 - state // self.conditions, most)
         allowed = (a >= 0) & (a < len(self.names)) & (k >= 0) & (k <= b) & (b <= room)
-        return np.where(allowed, self.encode(a, b, k), NO_ACTION)
+        return np.where(allowed & (odd_b == 0) & (odd_k == 0), self.encode(a, b, k), NO_ACTION)
 
     def labels_mask(self, key: str, labels: tuple[Any, ...]) -> Flags:
         """Return a flag for each stock level, condition or maintenance action."""
-        if key == "maintenance":
-            return np.array([name in map(str, labels) for name in self.names])
-        mask = np.zeros(self.stock_levels if key == "inventory" else self.conditions, bool)
-        mask[[label for label in labels if label in range(len(mask))]] = True
-        return mask
+        texts = np.array([*map(label_text, labels)], object)
+        if key == "inventory":
+            mask = np.zeros(self.stock_levels, bool)
+            mask[
+                [
+                    self.stocks.index(i)
+                    for i in labels
+                    if not isinstance(i, str) and i in self.stocks
+                ]
+            ] = True
+            return mask
+        names = self.model.machine.conditions or [*map(str, range(self.conditions))]
+        names = list(self.names) if key == "maintenance" else names
+        return np.isin(np.arange(len(names)), numbered(texts, names))
 
 
-def _listing_rule(needs: Needs) -> tuple[bool, bool]:
+def _listing_rule(needs: Needs, sells: bool) -> tuple[bool, bool]:
     """Return whether k takes every value and not only 0 and b, and whether backups list actions.
 
-    Lemma 1 holds only while every row is affine in k and the policy may randomise. The fast
-    induction prices only the built-in measures, and offers one option for each maintenance action.
+    Lemma 1 holds only while rejects are repaired, every row is affine in k and the policy may
+    randomise. The fast induction prices only the built-in measures, and offers one option for each
+    maintenance action.
     """
+    if sells:
+        return True, True
     functions = any(map(callable, needs.bounded | needs.in_each_run))
     every_k = (
         needs.every_action
@@ -251,151 +304,18 @@ def _listing_rule(needs: Needs) -> tuple[bool, bool]:
     return every_k, functions or not needs.in_each_run.issubset(FIXED_BY_MAINTENANCE)
 
 
+def batch_limits(model: ProductionKeys) -> Ints:
+    """Return the most lots that can be made, as [t, a]."""
+    stocks, most = model.inventory.levels, model.production.max_batch
+    units = np.broadcast_to(stocks[-1] - stocks[0] if most is None else most, model.periods or 1)
+    working = 1 - np.array([action.downtime for action in model.maintenance.values()])
+    # 10 · (1 − 0.9) is just under 1 in doubles, and is meant to be 1.
+    made = np.floor(np.outer(units, working) * (1 + LAST_DIGITS) + NO_DIFFERENCE).astype(np.intp)
+    return np.minimum(made // stocks.step, len(stocks) - 1)
+
+
 def effect_matrix(action: Maintenance, conditions: int) -> Floats:
     """Return M_a: the probability of each condition after the action, from each before it."""
     if action.effect is not None:
         return normalised(action.effect)
     return np.eye(conditions)[np.maximum(np.arange(conditions) - (action.improves or 0), 0)]
-
-
-class ProductionPairs(StateActions):
-    mdp: ProductionMdp
-
-    def __init__(self, mdp: ProductionMdp, t: int, state: Ints, action: Ints) -> None:
-        super().__init__(mdp, t, state, action)
-        self.i = state // mdp.conditions
-        self.j = state - self.i * mdp.conditions
-        self.a, self.b, self.k = mdp.decode(action)
-        self.y = self.i + self.b
-        self.outcome = mdp.outcome.take(self.a * mdp.conditions + self.j)
-        self.stock = mdp.stock(t)
-        self._events: dict[str, Any] = {}
-
-    def event(self, name: str) -> Any:
-        if name not in self._events:
-            self._events[name] = self._expected(name)
-        return self._events[name]
-
-    @cached_property
-    def _p(self) -> Floats:
-        return self.mdp.defect_rate[self.outcome]
-
-    def _expected(self, event: str) -> Any:
-        if event in events.OF_UNITS:
-            return events.OF_UNITS[event](self.b - self.k, self.k, self._p, self.mdp.model.quality)
-        if event in events.OF_DEMAND:
-            return self.stock.events[events.OF_DEMAND.index(event)][self.y]
-        if event in events.OF_MAINTENANCE:
-            return self.mdp.maintenance_events[self.t, events.EVENTS.index(event)][self.a]
-        return self.b > 0
-
-    def amount(self, name: str) -> Floats:
-        amounts = np.zeros(len(self))
-        weights = self.mdp.event_weights(name)[self.t].tolist()
-        for event, weight in zip(events.EVENTS, weights, strict=True):
-            if weight:
-                amounts += weight * self.event(event)
-        return amounts
-
-    def total(self, quantities: Sequence[Quantity], mass: Floats) -> Floats:
-        sums = self._event_sums(mass)  # much cheaper than forming every measure pair by pair
-        return np.array(
-            [
-                self.mdp.event_weights(q.measure)[self.t] @ sums
-                if isinstance(q.measure, str) and not q.where
-                else self.measure(q) @ mass
-                for q in quantities
-            ]
-        )
-
-    def _event_sums(self, mass: Floats) -> Floats:
-        mdp, errors = self.mdp, self.mdp.model.quality
-        sums = np.empty(len(events.EVENTS))
-        by_action = np.bincount(self.a, mass, len(mdp.names))
-        sums[events.MAINTENANCE] = mdp.maintenance_events[self.t] @ by_action
-        sums[events.SETUP] = mass @ (self.b > 0)
-        sums[events.DEMAND] = self.stock.events @ np.bincount(self.y, mass, mdp.stock_levels)
-        # The units' events are those of the good units (p = 0) and the defective ones (p = 1).
-        passed, inspected = mass * (self.b - self.k), mass * self.k
-        bad = float(passed @ self._p), float(inspected @ self._p)
-        good = float(passed.sum()) - bad[0], float(inspected.sum()) - bad[1]
-        sums[events.UNITS] = [
-            of(*good, 0, errors) + of(*bad, 1, errors) for of in events.OF_UNITS.values()
-        ]
-        return sums
-
-    def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
-        index = {"inventory": self.i, "machine": self.j, "maintenance": self.a}[key]
-        return self.mdp.labels_mask(key, labels)[index]
-
-    @cached_property
-    def _cell(self) -> Ints:
-        """Number each pair by all that its successors depend on: y, and a row of next_condition."""
-        rows = len(self.mdp.next_condition)
-        return self.y * rows + self.outcome + (self.b > 0) * (rows // 2)
-
-    def matrix(self) -> sparse.csr_array:
-        mdp = self.mdp
-        cells, cell = np.unique(self._cell, return_inverse=True)
-        y, row = np.divmod(cells, len(mdp.next_condition))
-        spread = (mdp.next_condition > 0).sum(axis=1)
-        if (count := (self.stock.successors()[y] * spread[row])[cell].sum()) > (
-            limits.LISTED_TRANSITIONS
-        ):
-            raise TooLargeError(
-                f"this needs {count:,} transitions written out, and the limit is "
-                f"{limits.LISTED_TRANSITIONS:,}: count stock in larger units"
-            )
-        stock, rows = self.stock.matrix(), np.unique(row)
-        parts = [
-            sparse.kron(stock[y[row == r]], sparse.csr_array(mdp.next_condition[[r]]), "csr")
-            for r in rows
-        ]
-        position = np.argsort(np.argsort(row, kind="stable"))
-        matrix = sparse.csr_array(sparse.vstack(parts, format="csr"))[position[cell]]
-        matrix.eliminate_zeros()
-        return matrix
-
-    def expect(self, values: Floats) -> Floats:
-        mdp = self.mdp
-        grids = values.reshape(-1, mdp.stock_levels, mdp.conditions).transpose(1, 0, 2)
-        after_demand = self.stock.expect(grids.reshape(mdp.stock_levels, -1))
-        after_wear = after_demand.reshape(-1, mdp.conditions) @ mdp.next_condition.T
-        by_cell = after_wear.reshape(mdp.stock_levels, grids.shape[1], -1).transpose(1, 0, 2)
-        expected = by_cell.reshape(grids.shape[1], -1).take(self._cell, axis=1)
-        return expected.reshape(*values.shape[:-1], len(self))
-
-    def advance(self, mass: Floats) -> Floats:
-        mdp = self.mdp
-        by_cell = np.bincount(self._cell, mass, mdp.stock_levels * len(mdp.next_condition))
-        worn = by_cell.reshape(mdp.stock_levels, -1) @ mdp.next_condition
-        return self.stock.advance(worn).ravel()
-
-    def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
-        mdp, model = self.mdp, self.mdp.model
-        maintained = _choose(rng, mdp.maintained, self.outcome)
-        rate = np.array(model.machine.defect_rate)[maintained]
-        defective = rng.binomial(self.k, rate)
-        repaired = rng.binomial(defective, 1 - model.quality.miss_rate)
-        demand = self.stock.draw(rng, len(self))
-        left = np.maximum(self.y - demand, 0)
-        played = mdp.pairs(self.t, self.state, self.action)
-        played._events = {
-            "repaired": repaired,
-            "falsely_rejected": rng.binomial(self.k - defective, model.quality.false_reject_rate),
-            "shipped_defective": defective - repaired + rng.binomial(self.b - self.k, rate),
-            "held": left,
-            "short": np.maximum(demand - self.y, 0),
-            "stockout": demand > self.y,
-            "demanded": demand,
-        }
-        worn = np.where(self.b > 0, _choose(rng, mdp.deterioration, maintained), maintained)
-        return played, left * mdp.conditions + worn
-
-
-def _choose(rng: np.random.Generator, probabilities: Floats, row: Ints) -> Ints:
-    """Draw a column from each of the given rows."""
-    cumulative = np.cumsum(probabilities, axis=1)
-    cumulative /= cumulative[:, -1:]
-    chosen: Ints = (cumulative[row] <= rng.random(len(row))[:, None]).sum(axis=1)
-    return chosen

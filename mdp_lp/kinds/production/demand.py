@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainValidator
 
+from mdp_lp import limits
 from mdp_lp.errors import Fault, suggest
 from mdp_lp.model.fields import PerPeriod, distribution, list_of, number, per_period, whole
 from mdp_lp.model.validation import Given, Section
@@ -16,6 +17,7 @@ PARAMETERS = {
     "binomial": ("n", "p"),
     "poisson": ("mean",),
     "negative_binomial": ("mean", "variance"),
+    "normal": ("mean", "sd"),
     "constant": ("units",),
     "empirical": ("probabilities",),
 }
@@ -44,6 +46,7 @@ class Demand(Section):
     p: Annotated[PerPeriod, PlainValidator(per_period(number(0, 1)))] | None = None
     mean: Annotated[PerPeriod, PlainValidator(per_period(number(0, 1e9)))] | None = None
     variance: Annotated[PerPeriod, PlainValidator(per_period(number(0)))] | None = None
+    sd: Annotated[PerPeriod, PlainValidator(per_period(number(0, limits.NORMAL_SD)))] | None = None
     units: _Units | None = None
     probabilities: Annotated[tuple[Any, ...], PlainValidator(_probabilities)] | None = None
 

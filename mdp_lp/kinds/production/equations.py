@@ -5,19 +5,19 @@ Maintenance, demand and rounding are worked out here afresh: nothing is taken fr
 
 from __future__ import annotations
 
+import bisect
 import math
 import random
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache, wraps
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
+from mdp_lp.kinds.production.chances import demand_chances, reject_chances
 from mdp_lp.kinds.production.keys import Maintenance, ProductionKeys
 from mdp_lp.textbook.equations import Action, Amounts, PaperEquations, Parameters, State
 
-# Demands are listed one by one this far past the capacity. Any beyond count at their mean.
-_LONGEST_TAIL = 5_000
 _MOST_REMEMBERED = 50_000
 _Sum = TypeVar("_Sum", bound=Callable[..., Any])
 
@@ -41,9 +41,33 @@ class ProductionEquations(PaperEquations, ProductionKeys):
     def parameters(self, t: int) -> Parameters:
         return self._by_period[t - 1]
 
+    def states(self) -> list[State]:
+        conditions = range(len(self.parameters(1).wear))
+        levels = range(-self.inventory.backorders, self.parameters(1).i_max + 1, self._lot)
+        return [State(i, j) for i in levels for j in conditions]
+
     def batches(self, t: int, state: State) -> Sequence[int]:
-        most = self.production.max_batch
-        return super().batches(t, state)[: None if most is None else most + 1]
+        most = _now(self.production.max_batch, t)
+        return super().batches(t, state)[: None if most is None else most + 1 : self._lot]
+
+    def actions(self, t: int, state: State) -> list[Action]:
+        return [
+            Action(a, b, k)
+            for a in range(len(self.parameters(t).c_a))
+            for b in self._batches_after(t, state, a)
+            for k in range(0, b + 1, self._lot)
+        ]
+
+    def _batches_after(self, t: int, state: State, a: int) -> Sequence[int]:
+        """Maintenance takes its share of the period from production."""
+        batches, actions = self.batches(t, state), list(self.maintenance.values())
+        if a >= len(actions) or not actions[a].downtime:
+            return batches
+        working = 1 - Fraction(str(actions[a].downtime))
+        most = math.floor((_now(self.production.max_batch, t) or 0) * working + Fraction(1, 10**9))
+        if isinstance(batches, range):
+            return batches[: bisect.bisect(batches, most)]
+        return [b for b in batches if b <= most]
 
     def start_distribution(self) -> dict[State, float]:
         if rows := self.start.probabilities:
@@ -52,19 +76,31 @@ class ProductionEquations(PaperEquations, ProductionKeys):
             )
         stock, machine = (
             _shares(dict(enumerate(part))) if isinstance(part, tuple) else {part: 1.0}
-            for part in (self.start.inventory, self.start.machine)
+            for part in (self.start.inventory, self._first_condition)
         )
         return {State(i, j): p * q for i, p in stock.items() for j, q in machine.items()}
 
     def terminal_value(self, state: State) -> float:
         costs, credit = self.terminal.machine_cost, self.terminal.inventory_value
-        return (costs[state.machine] if costs else 0.0) - credit * state.inventory
+        each = credit if state.inventory >= 0 else self.parameters(self.periods or 1).c_pi
+        return (costs[state.machine] if costs else 0.0) - each * state.inventory
 
     def period(self, t: int, state: State, action: Action) -> tuple[Amounts, dict[State, float]]:
-        """Add the measures that constraints can bound."""
+        """Add backorders, rejects that are sold, and the measures that constraints can bound."""
         amounts, chances = super().period(t, state, action)
-        (a, b, k), y = action, state.inventory + action.produce
-        demanded, short = self._demanded(t, 0), self.units_short(t, y)
+        (a, b, k), supply = action, self._supply(t, state, action)
+
+        def expected(of_stock: Callable[[int, int], float]) -> float:
+            return sum([p * of_stock(t, y) for y, p in supply.items()])
+
+        if self._sells and k:
+            chances = self._next_with_rejects_sold(t, state, action)
+        owed = expected(self._units_backordered) if self.inventory.backorders else 0.0
+        if self.inventory.backorders:
+            amounts["backorder_cost"] = _now(self.inventory.backorder_cost, t) * owed
+            amounts["cost"] += amounts["backorder_cost"]
+            amounts["units_backordered"] = owed
+        demanded, short = self._demanded(t, 0), expected(self.units_short)
         return amounts | {
             "maintenance_count": int(a > 0),
             "setups": int(b > 0),
@@ -72,15 +108,71 @@ class ProductionEquations(PaperEquations, ProductionKeys):
             "units_inspected": k,
             "defects_shipped": self.defects_shipped(t, state, action),
             "units_short": short,
-            "units_held": self.units_held(t, y),
-            "stockouts": self._stockouts(t, y),
+            "units_held": expected(self.units_held),
+            "stockouts": expected(self._stockouts),
             "units_demanded": demanded,
-            "units_served": demanded - short,
+            "units_served": expected(self._served)
+            if self.inventory.backorders
+            else demanded - short,
         }, chances
+
+    # Rejects that are sold leave the batch, so the stock y that meets demand is then random.
+
+    def quality_cost(self, t: int, state: State, action: Action) -> float:
+        cost = super().quality_cost(t, state, action)
+        if not self._sells:
+            return cost
+        rejected = action.inspect * self._reject_chance(t, state, action)
+        return cost - _now(self.quality.salvage_value, t) * rejected
+
+    def holding_cost(self, t: int, state: State, action: Action) -> float:
+        supply = self._supply(t, state, action).items()
+        return self.parameters(t).c_h * sum([p * self.units_held(t, y) for y, p in supply])
+
+    def shortage_cost(self, t: int, state: State, action: Action) -> float:
+        supply = self._supply(t, state, action).items()
+        return self.parameters(t).c_pi * sum([p * self.units_short(t, y) for y, p in supply])
+
+    def _reject_chance(self, t: int, state: State, action: Action) -> float:
+        given, p = self.parameters(t), self.defect_chance(t, state, action)
+        return p * (1 - given.beta) + (1 - p) * given.alpha
+
+    def _by_condition(
+        self, t: int, state: State, action: Action
+    ) -> Iterator[tuple[int, float, Mapping[int, float]]]:
+        """Yield each y with its probability, for each j', and where a batch takes that j'."""
+        batch = action._replace(maintenance=0)
+        for j, p in self.after_maintenance(t, state, action).items():
+            maintained = state._replace(machine=j)
+            rejects = reject_chances(
+                action.inspect, self._reject_chance(t, maintained, batch), self._lot
+            )
+            worn = self.next_machine(t, maintained, batch)
+            for d, q in rejects.items():
+                yield state.inventory + action.produce - d, p * q, worn
+
+    def _supply(self, t: int, state: State, action: Action) -> Mapping[int, float]:
+        if not (self._sells and action.inspect):
+            return {state.inventory + action.produce: 1.0}
+        supply: dict[int, float] = defaultdict(float)
+        for y, p, _ in self._by_condition(t, state, action):
+            supply[y] += p
+        return supply
+
+    def _next_with_rejects_sold(self, t: int, state: State, action: Action) -> dict[State, float]:
+        chances: dict[State, float] = defaultdict(float)
+        for y, p, worn in self._by_condition(t, state, action):
+            for i, q in self.next_inventory(t, y).items():
+                for j, r in worn.items():
+                    chances[State(i, j)] += p * q * r
+        return dict(chances)
+
+    # Up to `backorders` units are owed, as stock below zero. Only demand past that is lost.
 
     @_remembered
     def next_inventory(self, t: int, y: int) -> Mapping[int, float]:
-        return super().next_inventory(t, y)
+        owed = self.inventory.backorders
+        return {i - owed: p for i, p in super().next_inventory(t, y + owed).items()}
 
     @_remembered
     def units_held(self, t: int, y: int) -> float:
@@ -88,11 +180,19 @@ class ProductionEquations(PaperEquations, ProductionKeys):
 
     @_remembered
     def units_short(self, t: int, y: int) -> float:
-        return super().units_short(t, y)
+        return super().units_short(t, y + self.inventory.backorders)
+
+    @_remembered
+    def _units_backordered(self, t: int, y: int) -> float:
+        return sum(p * max(-i, 0) for i, p in self.next_inventory(t, y).items())
+
+    @_remembered
+    def _served(self, t: int, y: int) -> float:
+        return sum(p * min(x, max(y, 0)) for x, p in self.parameters(t).f.items())
 
     @_remembered
     def _stockouts(self, t: int, y: int) -> float:
-        return sum(p for x, p in self.parameters(t).f.items() if x > y)
+        return sum(p for x, p in self.parameters(t).f.items() if x > max(y, 0))
 
     @_remembered
     def _demanded(self, t: int, _: int) -> float:
@@ -101,6 +201,14 @@ class ProductionEquations(PaperEquations, ProductionKeys):
     @property
     def maximises(self) -> bool:
         return False
+
+    @cached_property
+    def _lot(self) -> int:
+        return self.inventory.lot_size
+
+    @cached_property
+    def _sells(self) -> bool:
+        return self.quality.rejects == "sell"
 
     @cached_property
     def _sums(self) -> dict[tuple[str, int, int], Any]:
@@ -113,9 +221,7 @@ class ProductionEquations(PaperEquations, ProductionKeys):
         return [self._in_period(t, M, wear) for t in range(1, (self.periods or 1) + 1)]
 
     def _in_period(self, t: int, M: Any, wear: Any) -> Parameters:
-        def now(value: Any) -> Any:
-            return value[t - 1] if isinstance(value, tuple) else value
-
+        now = partial(_now, t=t)
         demand, i_max, quality = self.demand, self.inventory.capacity, self.quality
         shape = {
             key: now(value) for key, value in demand if value is not None and key != "probabilities"
@@ -124,7 +230,7 @@ class ProductionEquations(PaperEquations, ProductionKeys):
             shape["probabilities"] = listed[t - 1] if isinstance(listed[0], tuple) else listed
         return Parameters(
             i_max=i_max,
-            f=_demand(i_max, **shape),
+            f=demand_chances(i_max + self.inventory.backorders, self._lot, **shape),
             M=M,
             wear=wear,
             defect_rate=self.machine.defect_rate,
@@ -134,8 +240,8 @@ class ProductionEquations(PaperEquations, ProductionKeys):
             c_b=now(self.production.setup_cost),
             c_u=now(self.production.unit_cost),
             c_q=now(quality.inspection_cost),
-            c_r=now(quality.repair_cost),
-            c_rf=now(quality.false_reject_cost),
+            c_r=0.0 if self._sells else now(quality.repair_cost),
+            c_rf=0.0 if self._sells else now(quality.false_reject_cost),
             c_d=now(quality.defect_cost),
             c_h=now(self.inventory.holding_cost),
             c_pi=now(self.inventory.shortage_cost),
@@ -143,33 +249,46 @@ class ProductionEquations(PaperEquations, ProductionKeys):
 
     @property
     def _keys_vary(self) -> bool:
-        return any(given != self._by_period[0] for given in self._by_period)
+        others = (
+            self.production.max_batch,
+            self.inventory.backorder_cost,
+            self.quality.salvage_value,
+        )
+        return any(given != self._by_period[0] for given in self._by_period) or any(
+            isinstance(value, tuple) and len(set(value)) > 1 for value in others
+        )
 
     @property
     def _names(self) -> Mapping[str, Sequence[str]]:
-        return {"maintenance": list(self.maintenance)}
+        conditions = {"machine": self.machine.conditions} if self.machine.conditions else {}
+        return {"maintenance": list(self.maintenance), **conditions}
 
     # A large model has millions of actions in a state, so these two do not list them.
 
     def _allows(self, t: int, state: State, actions: Iterable[Action]) -> list[Action]:
         if not self._has_arrays:
             return super()._allows(t, state, actions)
-        maintenance, batches = range(len(self.maintenance)), self.batches(t, state)
         return [
             Action(a, b, k)
             for a, b, k in actions
-            if a in maintenance and b in batches and 0 <= k <= b
+            if a in range(len(self.maintenance))
+            and b in self._batches_after(t, state, a)
+            and k in range(0, b + 1, self._lot)
         ]
 
     def _some_actions(self, t: int, state: State, count: int, rng: random.Random) -> list[Action]:
         if not self._has_arrays:
             return super()._some_actions(t, state, count, rng)
-        batches = self.batches(t, state)
-        drawn = [rng.choice([0, batches[-1], *rng.choices(batches, k=2)]) for _ in range(count)]
-        return [
-            Action(rng.randrange(len(self.maintenance)), b, rng.choice([0, b, rng.randint(0, b)]))
-            for b in drawn
-        ]
+        drawn = []
+        for a in rng.choices(range(len(self.maintenance)), k=count):
+            batches = self._batches_after(t, state, a)
+            b = rng.choice([0, batches[-1], *rng.choices(batches, k=2)])
+            drawn.append(Action(a, b, rng.choice([0, b, rng.randrange(0, b + 1, self._lot)])))
+        return drawn
+
+
+def _now(value: Any, t: int) -> Any:
+    return value[t - 1] if isinstance(value, tuple) else value
 
 
 def _shares(weights: Mapping[Any, float]) -> dict[Any, float]:
@@ -182,31 +301,3 @@ def _effect(action: Maintenance, conditions: int) -> list[dict[int, float]]:
     if action.effect is not None:
         return [_shares(dict(enumerate(row))) for row in action.effect]
     return [{max(j - (action.improves or 0), 0): 1.0} for j in range(conditions)]
-
-
-@lru_cache(maxsize=256)
-def _demand(i_max: int, distribution: str, **shape: Any) -> dict[Any, float]:
-    """Return the probability of each demand. Nothing that could change a sum is cut off."""
-    if distribution == "constant":
-        return {shape["units"]: 1.0}
-    if distribution == "empirical":
-        return _shares(dict(enumerate(shape["probabilities"])))
-
-    from scipy import stats  # slow to import
-
-    if distribution == "binomial":
-        law = stats.binom(shape["n"], shape["p"])
-    elif distribution == "poisson":
-        law = stats.poisson(shape["mean"])
-    else:
-        p = shape["mean"] / shape["variance"]
-        law = stats.nbinom(shape["mean"] * p / (1 - p), p)
-    last, negligible = i_max + 16, 1e-18 * law.sf(i_max)
-    while law.sf(last) > negligible and last < i_max + _LONGEST_TAIL:
-        last += last - i_max
-    x = np.arange(last + 1)
-    chances = law.pmf(x)
-    f: dict[float, float] = {units: p for units, p in enumerate(chances.tolist()) if p > 0}
-    if (rest := float(law.sf(last))) > negligible:
-        f[max(float(law.mean() - x @ chances) / rest, last + 1)] = rest
-    return f

@@ -44,6 +44,9 @@ MAINTENANCE, UNITS, DEMAND = (
 def measure_weights(model: ProductionKeys) -> dict[str, dict[str, Any]]:
     """Return each measure's weight on each event: one number, or one for each period."""
     quality = model.quality
+    # A reject that is sold earns its value in place of costing a repair.
+    sold = quality.rejects == "sell"
+    earned = np.negative(quality.salvage_value)
     parts: dict[str, dict[str, Any]] = {
         "maintenance_cost": {"maintenance_spend": 1.0},
         "production_cost": {
@@ -52,14 +55,16 @@ def measure_weights(model: ProductionKeys) -> dict[str, dict[str, Any]]:
         },
         "quality_cost": {
             "inspected": quality.inspection_cost,
-            "repaired": quality.repair_cost,
-            "falsely_rejected": quality.false_reject_cost,
+            "repaired": earned if sold else quality.repair_cost,
+            "falsely_rejected": earned if sold else quality.false_reject_cost,
             "shipped_defective": quality.defect_cost,
         },
         "holding_cost": {"held": model.inventory.holding_cost},
         "shortage_cost": {"short": model.inventory.shortage_cost},
+        "backorder_cost": {"backordered": model.inventory.backorder_cost or 0.0},
     }
     return parts | {
+        "units_backordered": {"backordered": 1.0},
         "cost": {event: weight for part in parts.values() for event, weight in part.items()},
         "maintenance_count": {"maintained": 1.0},
         "setups": {"setup": 1.0},
@@ -71,5 +76,5 @@ def measure_weights(model: ProductionKeys) -> dict[str, dict[str, Any]]:
         "stockouts": {"stockout": 1.0},
         "visits": {"visit": 1.0},
         "units_demanded": {"demanded": 1.0},
-        "units_served": {"demanded": 1.0, "short": -1.0},
+        "units_served": {"demanded": 1.0, "unserved": -1.0},
     }

@@ -7,13 +7,14 @@ With y = i + b, an action's priced value splits into
 By Lemma 1, `unit` is the cheaper of inspecting all or nothing. The expectation is two small
 matrix products, over demand and then over wear. Since b·unit = y·unit − i·unit, the best batch
 from stock i is a running minimum over y > i. That minimum is taken once for each *post-decision
-class*: the pairs (a, j) that leave the same distribution of conditions, at the same prices.
+class*: the pairs (a, j) that leave the same distribution of conditions and the same time for a
+batch, at the same prices.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -77,14 +78,15 @@ def _best_batches(
     idle_future, worn_future = future.reshape(2, -1, mdp.stock_levels)
     y = np.arange(mdp.stock_levels)
 
-    for levels, class_of, outcome, prices in _priced_classes(mdp, t, weights):
+    for levels, class_of, pair, prices in _priced_classes(mdp, t, weights):
+        outcome, reach = mdp.outcome.take(pair), mdp.max_batch[t].take(pair // mdp.conditions)
         level = prices[:, events.DEMAND] @ stock.events
         passed, inspected = mdp.unit_events[:, outcome] @ prices[:, events.UNITS, None]
         passed, inspected = passed[:, 0], inspected[:, 0]
         linear = np.minimum(passed, inspected) * y
 
         idle = idle_future[outcome] + level
-        produce, target = _best_above(worn_future[outcome] + level + linear, mdp.max_batch)
+        produce, target = _best_above(worn_future[outcome] + level + linear, reach)
         produce += prices[:, events.SETUP, None] - linear
         best = np.minimum(idle, produce)
         batch = (target - y) * (idle > tie_ceiling(best))
@@ -96,35 +98,40 @@ def _best_batches(
         yield _BestBatches(levels, class_of, fixed, best[:, levels], codes[:, levels])
 
 
-def _best_above(values: Floats, reach: int) -> tuple[Floats, Ints]:
-    """For each i, return the least of values[:, i+1 : i+1+reach] and the first y tied with it."""
+def _best_above(values: Floats, reach: Ints) -> tuple[Floats, Ints]:
+    """For each i, return the least of values[c, i+1 : i+1+reach[c]] and the first y tied."""
     count = values.shape[1]
-    best = np.full(values.shape, np.inf)
-    target = np.zeros(values.shape, np.intp)
-    if reach == 0:
-        return best, target
-    if reach >= count - 1:
+    best, target = np.full(values.shape, np.inf), np.zeros(values.shape, np.intp)
+    reaches = sorted(set(reach.tolist()) - {0})
+    if reaches and reaches[-1] >= count - 1:
         np.minimum.accumulate(values[:, :0:-1], axis=1, out=best[:, -2::-1])
         tied = values[:, 1:] <= tie_ceiling(best[:, :-1])
         candidates = np.where(tied, np.arange(1, count), count)
         np.minimum.accumulate(candidates[:, ::-1], axis=1, out=target[:, -2::-1])
+        best[reach < reaches.pop()] = np.inf
+    if not reaches:
         return best, target
-    best[:, :-1], target[:, :-1] = values[:, 1:], np.arange(1, count)
+    # One window grows to each reach in turn. It at most doubles, and its last halves overlap.
+    least, place = values[:, 1:].copy(), np.tile(np.arange(1, count), (len(values), 1))
     covered = 1
-    while covered < reach:  # windows double, and the last two overlap
-        shift = min(covered, reach - covered)
-        near, far = best[:, : -shift - 1], best[:, shift:-1]
-        better = near - far > TIE * np.abs(far)
-        target[:, : -shift - 1] = np.where(better, target[:, shift:-1], target[:, : -shift - 1])
-        best[:, : -shift - 1] = np.minimum(near, far)
-        covered += shift
+    for wanted in reaches:
+        while covered < wanted:
+            shift = min(covered, wanted - covered)
+            near, far = least[:, :-shift], least[:, shift:]
+            place[:, :-shift] = np.where(
+                near - far > TIE * np.abs(far), place[:, shift:], place[:, :-shift]
+            )
+            least[:, :-shift] = np.minimum(near, far)
+            covered += shift
+        these = reach == wanted
+        best[these, :-1], target[these, :-1] = least[these], place[these]
     return best, target
 
 
 def _priced_classes(
     mdp: ProductionMdp, t: int, weights: Weights
-) -> Iterator[tuple[Flags | slice, Ints, Any, Floats]]:
-    """Yield stock levels, the class of each (a, j), each class's outcome, and the events' prices.
+) -> Iterator[tuple[Flags | slice, Ints, Ints, Floats]]:
+    """Yield stock levels, each (a, j)'s class, an (a, j) of each class, and the events' prices.
 
     The prices are one row for all classes, unless a `where` filter makes them differ. That splits
     both the levels and the classes.
@@ -143,12 +150,13 @@ def _priced_classes(
         at_levels.append(masks.get("inventory", np.ones(mdp.stock_levels, bool)))
         filtered.append(prices)
     if not filtered:
-        yield slice(None), mdp.outcome, slice(None), everywhere
+        yield slice(None), mdp.class_of, mdp.class_pair, everywhere
         return
 
-    classes, class_of = np.unique([mdp.outcome.ravel(), *at_pairs], axis=1, return_inverse=True)
-    outcome, counted = classes[0], classes[1:].T
+    keys = [mdp.class_of.ravel(), *at_pairs]
+    classes, pair, class_of = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    counted = classes[1:].T
     level_groups, group_of = np.unique(at_levels, axis=1, return_inverse=True)
     for group, applies in enumerate(level_groups.T):
         prices = everywhere + (counted * applies) @ np.array(filtered)
-        yield group_of.ravel() == group, class_of.reshape(mdp.outcome.shape), outcome, prices
+        yield group_of.ravel() == group, class_of.reshape(mdp.outcome.shape), pair, prices

@@ -10,11 +10,22 @@ from pydantic import PlainValidator
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault
-from mdp_lp.kinds.production.demand import Demand, demand_faults
+from mdp_lp.kinds.production.demand import Demand
+from mdp_lp.kinds.production.faults import faults_between_keys, stock_levels
 from mdp_lp.model import fields
 from mdp_lp.model.constraint import RATIOS, Vocabulary
 from mdp_lp.model.equations import EquationModel
-from mdp_lp.model.fields import Cost, Matrix, Number, Probability, Whole, list_of, number, whole
+from mdp_lp.model.fields import (
+    Cost,
+    Matrix,
+    Number,
+    Probability,
+    Whole,
+    list_of,
+    number,
+    per_period,
+    whole,
+)
 from mdp_lp.model.validation import Given, Section
 
 COST_PARTS = (
@@ -52,15 +63,36 @@ DEPENDING_ON_K = (
     "defects_shipped",
     "outgoing_defect_rate",
 )
-_PER_PERIOD = {
-    "inventory": ("holding_cost", "shortage_cost"),
-    "production": ("setup_cost", "unit_cost"),
-    "quality": ("inspection_cost", "repair_cost", "defect_cost", "false_reject_cost"),
-}
+OF_BACKORDERS = ("backorder_cost", "units_backordered")  # reported only where there can be any
 
 
-def _state_or_distribution(value: Any) -> Any:
+def _stock_or_distribution(value: Any) -> Any:
+    is_list = isinstance(value, list | tuple)
+    return fields.distribution(value) if is_list else whole(-limits.STOCK_UNITS)(value)
+
+
+def _condition_or_distribution(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
     return fields.distribution(value) if isinstance(value, list | tuple) else whole()(value)
+
+
+def _condition_names(value: Any) -> tuple[str, ...]:
+    def name(text: Any) -> str:
+        if not isinstance(text, str) or not text.strip():
+            raise ValueError("give a name in quotes")
+        return text.strip()
+
+    names: tuple[str, ...] = list_of(name, "condition", 0)(value)
+    if len(set(names)) < len(names):
+        raise ValueError("give each condition its own name")
+    return names
+
+
+def _rejects(value: Any) -> str:
+    if value not in ("repair", "sell"):
+        raise ValueError('give "repair" or "sell"')
+    return str(value)
 
 
 def _joint_distribution(value: Any) -> Any:
@@ -70,47 +102,58 @@ def _joint_distribution(value: Any) -> Any:
 
 
 _Numbers = tuple[float, ...]
-_StartPart = Annotated[int | _Numbers, PlainValidator(_state_or_distribution)]
 
 
 class Start(Section):
-    inventory: _StartPart = 0
-    machine: _StartPart = 0
+    inventory: Annotated[int | _Numbers, PlainValidator(_stock_or_distribution)] = 0
+    machine: Annotated[int | str | _Numbers, PlainValidator(_condition_or_distribution)] = 0
     probabilities: Annotated[tuple[_Numbers, ...], PlainValidator(_joint_distribution)] | None = (
         None
     )
 
 
 class Inventory(Section):
-    capacity: Annotated[int, PlainValidator(whole(0, limits.CAPACITY))]
+    capacity: Whole
     holding_cost: Cost
     shortage_cost: Cost
+    backorders: Whole = 0
+    backorder_cost: Cost | None = None
+    lot_size: Annotated[int, PlainValidator(whole(1))] = 1
+
+    @property
+    def levels(self) -> range:
+        """The stocks that there can be, in units."""
+        return range(-self.backorders, self.capacity + 1, self.lot_size)
 
 
 class Production(Section):
     setup_cost: Cost
     unit_cost: Cost
-    max_batch: Whole | None = None
+    max_batch: Annotated[int | tuple[int, ...], PlainValidator(per_period(whole()))] | None = None
 
 
 class Machine(Section):
     defect_rate: Annotated[_Numbers, PlainValidator(list_of(number(0, 1), "condition", 0))]
     deterioration: Matrix
+    conditions: Annotated[tuple[str, ...], PlainValidator(_condition_names)] | None = None
 
 
 class Maintenance(Section):
     cost: Cost
     improves: Whole | None = None
     effect: Matrix | None = None
+    downtime: Probability = 0.0
 
 
 class Quality(Section):
     inspection_cost: Cost
-    repair_cost: Cost
+    repair_cost: Cost = 0.0  # required unless rejects are sold
     defect_cost: Cost
     false_reject_cost: Cost = 0.0
     false_reject_rate: Probability = 0.0
     miss_rate: Probability = 0.0
+    rejects: Annotated[str, PlainValidator(_rejects)] = "repair"
+    salvage_value: Cost = 0.0
 
 
 class Terminal(Section):
@@ -136,6 +179,20 @@ class ProductionKeys(EquationModel):
     )
 
     @property
+    def _first_condition(self) -> int | _Numbers:
+        first = self.start.machine
+        return (self.machine.conditions or ()).index(first) if isinstance(first, str) else first
+
+    @property
+    def _approximations(self) -> list[str]:
+        if (lot := self.inventory.lot_size) == 1:
+            return []
+        what = "demand and rejects are" if self.quality.rejects == "sell" else "demand is"
+        return [
+            f"{what} counted in lots of {lot:,} units, keeping the mean, which is an approximation"
+        ]
+
+    @property
     def notices(self) -> list[str]:
         start = self.start
         rows: dict[str, Any] = {
@@ -150,101 +207,17 @@ class ProductionKeys(EquationModel):
         ]
 
     def _keys_vocabulary(self, given: Given) -> Vocabulary:
-        capacity, rates = given("inventory", "capacity"), given("machine", "defect_rate")
+        rates, names = given("machine", "defect_rate"), given("machine", "conditions")
+        conditions = rates and range(len(rates))
         where = {
-            "inventory": None if capacity is None else range(int(capacity) + 1),
-            "machine": rates and range(len(rates)),
+            "inventory": stock_levels(given),
+            "machine": dict.fromkeys([*names, *map(str, range(len(names)))])
+            if names
+            else conditions,
             "maintenance": given("maintenance"),
         }
-        return Vocabulary((*MEASURES, *RATIOS), DETERMINED, where)
+        return Vocabulary((*MEASURES, *OF_BACKORDERS, *RATIOS), DETERMINED, where)
 
     @classmethod
     def _faults(cls, given: Given) -> Iterator[Fault]:
-        yield from demand_faults(given)
-        for section, keys in _PER_PERIOD.items():
-            for key in keys:
-                yield from given.period_faults(section, key)
-        yield from _maintenance_faults(given)
-        yield from _condition_faults(given)
-        yield from _start_faults(given)
-        yield from _size_faults(given)
-        if given("horizon") == "infinite":
-            for key in Terminal.model_fields:
-                if np.any(value := given("terminal", key)):
-                    yield Fault(
-                        f"terminal.{key}", "an infinite horizon has no end: remove it", value
-                    )
-
-
-def _maintenance_faults(given: Given) -> Iterator[Fault]:
-    actions = given("maintenance")
-    if actions == {}:
-        yield Fault("maintenance", "add at least [maintenance.none] with cost = 0, improves = 0")
-    for position, name in enumerate(actions or {}):
-        if given("maintenance", name) is None:
-            continue
-        yield from given.period_faults("maintenance", name, "cost")
-        improves, effect = (given("maintenance", name, key) for key in ("improves", "effect"))
-        if given.has("maintenance", name, "improves") == given.has("maintenance", name, "effect"):
-            yield Fault(f"maintenance.{name}", "give exactly one of improves and effect")
-        elif position == 0 and (improves or (effect and np.any(effect != np.eye(len(effect))))):
-            remedy = "the first action must do nothing: put one with improves = 0 before it"
-            yield Fault(f"maintenance.{name}", remedy, improves or effect)
-
-
-def _condition_faults(given: Given) -> Iterator[Fault]:
-    rates = given("machine", "defect_rate")
-    if rates is None:
-        return
-    paths: list[tuple[str, ...]] = [
-        ("machine", "deterioration"),
-        ("terminal", "machine_cost"),
-        ("start", "machine"),
-        *(("maintenance", name, "effect") for name in given("maintenance") or {}),
-    ]
-    for path in paths:
-        value = given(*path)
-        if isinstance(value, list) and len(value) != len(rates):
-            remedy = f"it covers {len(value)} conditions, and machine.defect_rate {len(rates)}"
-            yield Fault(".".join(path), f"{remedy}: make them agree", value)
-
-
-def _start_faults(given: Given) -> Iterator[Fault]:
-    capacity, rates = given("inventory", "capacity"), given("machine", "defect_rate")
-    stock, condition, joint = (given("start", key) for key in Start.model_fields)
-    if joint and (stock is not None or condition is not None):
-        yield Fault("start.probabilities", "give this, or inventory and machine, but not both")
-    if joint and rates and any(len(row) != len(rates) for row in joint):
-        yield Fault(
-            "start.probabilities", f"give {len(rates)} entries a row, one a condition", joint
-        )
-    for key, value in (("inventory", stock), ("probabilities", joint)):
-        highest = len(value) - 1 if isinstance(value, list) else value
-        if None not in (highest, capacity) and highest > capacity:
-            yield Fault(f"start.{key}", f"stock runs from 0 to the capacity, {capacity}", value)
-    if isinstance(condition, int | float) and rates and condition >= len(rates):
-        yield Fault("start.machine", f"conditions run from 0 to {len(rates) - 1}", condition)
-
-
-def _size_faults(given: Given) -> Iterator[Fault]:
-    levels = int(given("inventory", "capacity") or 0) + 1
-    conditions = len(given("machine", "defect_rate") or [0])
-    actions = len(given("maintenance") or [0])
-    periods = 1 if given("horizon") in (None, "infinite") else int(given("horizon"))
-    states = levels * conditions
-    for_ever = states * (given("horizon") == "infinite")
-    for key, what, count, most in (
-        (
-            "horizon",
-            "states over an infinite horizon",
-            for_ever,
-            limits.STATIONARY_PRODUCTION_STATES,
-        ),
-        ("machine.defect_rate", "conditions", conditions, limits.MACHINE_STATES),
-        ("maintenance", "actions", actions, limits.MAINTENANCE_ACTIONS),
-        ("horizon", "(period, state) pairs", periods * states, limits.PERIOD_STATES),
-        ("maintenance", "states × actions", states * actions, limits.STOCK_CONDITION_ACTIONS),
-    ):
-        if count > most:
-            remedy = f"the model has {count:,} {what} and the limit is {most:,}: use coarser units"
-            yield Fault(key, remedy)
+        return faults_between_keys(given)

@@ -41,7 +41,8 @@ class ProductionKind(Kind):
 
     not_allowed = (
         "the action is not allowed: name one of the model's maintenance actions, produce no more "
-        "than the capacity and batch limit allow, and inspect no more than is produced"
+        "than the capacity, batch limit and downtime allow, and inspect no more than is produced, "
+        "both in whole lots"
     )
     plan_names = (
         "planned together",
@@ -71,16 +72,21 @@ class ProductionKind(Kind):
         sentence = (
             "The state is the stock i and condition j. The action is the maintenance a, the batch "
             "b and the units inspected k. With p the defect rate after maintenance and d the "
-            "demand:"
+            "demand"
+            + ", and r the rejects that are sold" * (self.model.quality.rejects == "sell")
+            + ":"
         )
         return sentence, _period_cost(self.model)
 
     def field_name(self, field: str, length: str = "short") -> str:
         names = _FIELD_NAMES.get(field, {"short": field})
+        length = "long" if length == "axis" and self.model.machine.conditions else length
         return names.get(length, names["short"])
 
     def grid_note(self, rows: list[str], column: str) -> str:
-        return "Rows are the stock, and columns the machine's condition (0 is new)."
+        owed = " (below 0 it is owed)" * bool(self.model.inventory.backorders)
+        new = " (0 is new)" * (not self.model.machine.conditions)
+        return f"Rows are the stock{owed}, and columns the machine's condition{new}."
 
     def prefers_rules(self, rows: int, columns: int) -> bool:
         return rows > 21 or columns > 5
@@ -122,13 +128,19 @@ def _period_cost(model: ProductionModel) -> str:
 
     quality, stock, production = model.quality, model.inventory, model.production
     alpha, beta = spelt(quality.false_reject_rate), spelt(quality.miss_rate)
+    rejects = (
+        f"+ {c(quality.repair_cost, 'c_r')}·k·p·(1 − {beta}) "
+        f"+ {c(quality.false_reject_cost, 'c_rf')}·k·(1 − p)·{alpha}"
+    )
+    y, owed = "i + b", stock.backorders
+    if quality.rejects == "sell":
+        rejects, y = f"− {c(quality.salvage_value, 'salvage')}·E[r]", "i + b − r"
+    lost = f"d − ({y})" + f" − {owed}" * bool(owed)
     return (
         f"cost = c_a + {c(production.setup_cost, 'c_b')}·[b > 0] + "
         f"{c(production.unit_cost, 'c_u')}·b\n"
-        f"     + {c(quality.inspection_cost, 'c_q')}·k + {c(quality.repair_cost, 'c_r')}·k·p·(1 − "
-        f"{beta})"
-        f" + {c(quality.false_reject_cost, 'c_rf')}·k·(1 − p)·{alpha}"
+        f"     + {c(quality.inspection_cost, 'c_q')}·k {rejects}"
         f" + {c(quality.defect_cost, 'c_d')}·p·(b − k + {beta}·k)\n"
-        f"     + {c(stock.holding_cost, 'c_h')}·E[i + b − d]⁺ + "
-        f"{c(stock.shortage_cost, 'c_π')}·E[d − i − b]⁺"
-    )
+        f"     + {c(stock.holding_cost, 'c_h')}·E[{y} − d]⁺ + "
+        f"{c(stock.shortage_cost, 'c_π')}·E[{lost}]⁺"
+    ) + f" + {c(stock.backorder_cost, 'backorder')}·E[min({owed}, d − ({y}))]⁺" * bool(owed)

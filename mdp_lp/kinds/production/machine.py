@@ -2,37 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mdp_lp.arrays import Floats, Ints, distinct_rows
+from mdp_lp.kinds.production.arrays import batch_limits
 from mdp_lp.kinds.production.model import ProductionModel
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.textbook.equations import Action, State
 
 
 class Machine:
-    """Its facts come from the equations, at no stock in period 1, so a subclass's count too."""
+    """Its facts come from the equations, at no stock in period 1, so a subclass's count too.
+
+    As in the arrays, i, b and k count lots, and `stocks` has each i in units.
+    """
 
     def __init__(self, model: ProductionModel, mdp: Mdp) -> None:
         self.model, self.mdp = model, mdp
-        self.stock_levels = model.inventory.capacity + 1
+        self.stocks, self.lot = model.inventory.levels, model.inventory.lot_size
+        self.stock_levels = len(self.stocks)
         self.conditions = len(model.machine.defect_rate)
+        self.condition_names: Sequence[Any] = model.machine.conditions or range(self.conditions)
         self.names = list(model.maintenance)
-        most = model.production.max_batch
-        self.max_batch = min(self.stock_levels - 1, self.stock_levels if most is None else most)
+        self.max_batch = batch_limits(model)
 
     def decode(self, actions: Ints) -> tuple[Ints, Ints, Ints]:
         """Return a, b and k as [stock, condition] grids. Where there is no action they are 0."""
         columns = self.mdp.action_columns(np.maximum(actions, 0), named=False)
         a, b, k = (column.reshape(self.stock_levels, -1) for column in columns.values())
-        return a, b, k
+        return a, b // self.lot, k // self.lot
 
     def encode(self, t: int, state: Any, a: Any, b: Any, k: Any) -> Ints:
         """Return the actions' codes, and NO_ACTION for those that the state does not have."""
-        state, *parts = np.broadcast_arrays(state, a, b, k)
+        state, *parts = np.broadcast_arrays(state, a, b * self.lot, k * self.lot)
         columns = dict(zip(Action._fields, (part.ravel() for part in parts), strict=True))
         return self.mdp.action_codes(t, state.ravel(), columns).reshape(state.shape)
 
@@ -59,7 +65,7 @@ class Machine:
 
     def _for_each(self, term: Any) -> list[list[Any]]:
         return [
-            [term(1, State(0, j), Action(a, 1, 0)) for j in range(self.conditions)]
+            [term(1, State(0, j), Action(a, self.lot, 0)) for j in range(self.conditions)]
             for a in range(len(self.names))
         ]
 

@@ -14,6 +14,7 @@ from mdp_lp.kinds.table.from_functions import from_functions
 from mdp_lp.mdp.base import COST, Quantity
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.problem import Prices, mdp_of
+from mdp_lp.textbook.equations import Action, State
 
 
 def run_to_failure(machine: Machine) -> Ints:
@@ -23,9 +24,10 @@ def run_to_failure(machine: Machine) -> Ints:
     spend = np.sum([machine.model.parameters(t + 1).c_a for t in range(mdp.stages)], axis=0)
     fullest = int(np.lexsort((spend, restored))[0])
     others = names[:fullest] + names[fullest + 1 :]
+    conditions = tuple(machine.condition_names)
     barred = [
-        Quantity("visits", (("machine", tuple(range(worst))), ("maintenance", names[1:]))),
-        Quantity("visits", (("machine", (worst,)), ("maintenance", others))),
+        Quantity("visits", (("machine", conditions[:-1]), ("maintenance", names[1:]))),
+        Quantity("visits", (("machine", conditions[-1:]), ("maintenance", others))),
     ]
     # A prohibitive price bars the other actions, and is never paid, so it costs no precision.
     weights = np.repeat([[1.0], [1e40], [1e40]], mdp.stages, axis=1)
@@ -45,6 +47,7 @@ def planned_separately(machine: Machine) -> Ints | None:
     j, actions = np.arange(machine.conditions), []
     state = np.arange(machine.mdp.state_count).reshape(machine.stock_levels, -1)
     for t, (b, a) in enumerate(zip(batch, maintenance, strict=True)):
+        b = np.minimum(b, machine.max_batch[t][a])
         inspects = unit_cost[t, 1, a, j] < unit_cost[t, 0, a, j]
         actions.append(machine.encode(t, state, a, b, b * inspects).ravel())
     return None if (np.array(actions) == NO_ACTION).any() else np.array(actions)
@@ -63,20 +66,25 @@ def _batches_when_new(machine: Machine) -> list[Ints]:
 
 def _maintenance_at_mean_demand(machine: Machine) -> tuple[Floats, Ints]:
     """Return one unit's quality cost as [t, inspected, a, j], and the maintenance as [t, j]."""
-    model, mdp, one = machine.model, machine.mdp, min(machine.max_batch, 1)
-    inspected, a, j = np.indices((2, len(machine.names), machine.conditions))
+    model, mdp, lot = machine.model, machine.mdp, machine.lot
     unit_cost, cost = [], []
-    for t in range(mdp.stages):
-        codes = machine.encode(t, j, a, one, one * inspected)
-        if (codes == NO_ACTION).any():
-            raise InputError("a batch of one is not allowed")
-        pairs = mdp.pairs(t, j.ravel(), codes.ravel())
-        quality, spend, demand = (
-            pairs.amount(name).reshape(j.shape)
-            for name in ("quality_cost", "maintenance_cost", "units_demanded")
-        )
+    for t in range(1, mdp.stages + 1):
+        given = model.parameters(t)
+        quality = np.zeros((2, len(machine.names), machine.conditions))
+        for inspected, a, j in np.ndindex(quality.shape):
+            action = Action(a, lot, lot * inspected)
+            quality[inspected, a, j] = model.quality_cost(t, State(0, j), action) / lot
+        spend = [
+            [
+                model.maintenance_cost(t, State(0, j), Action(a, lot, 0))
+                for j in range(machine.conditions)
+            ]
+            for a in range(len(machine.names))
+        ]
+        made = np.minimum(model._demanded(t, 0), lot * machine.max_batch[t - 1, :, None])
+        lost = (made.max() - made) * max(given.c_pi - given.c_u, 0)  # through downtime
         unit_cost.append(quality)
-        cost.append(spend[0] + np.minimum(demand[0], machine.max_batch) * quality.min(axis=0))
+        cost.append(spend + made * quality.min(axis=0) + lost)
 
     wear_only = from_functions(
         range(machine.conditions),

@@ -7,7 +7,7 @@ import numpy as np
 from mdp_lp.arrays import Flags, Ints
 from mdp_lp.kinds.base import Rule
 from mdp_lp.kinds.production.machine import Machine
-from mdp_lp.wording import counted
+from mdp_lp.wording import counted, listed, spelt
 
 
 def rules(machine: Machine, actions: Ints, reached: Flags) -> list[Rule]:
@@ -15,7 +15,8 @@ def rules(machine: Machine, actions: Ints, reached: Flags) -> list[Rule]:
     a, b, k = machine.decode(actions)
     stock = np.arange(machine.stock_levels)[:, None]
     # At the batch limit the batch is what stays the same from stock to stock, not the target.
-    at_limit = (b == machine.max_batch) & (machine.max_batch < machine.stock_levels - 1)
+    limits = np.unique(machine.max_batch, axis=0)
+    at_limit = (b == limits[:, a]).any(axis=0) & (b < machine.stock_levels - 1)
     target = np.where(b == 0, 0, np.where(at_limit, -b, stock + b))
     keys = np.stack([a, target, np.where((k == b) & (b > 0), -1, k)], axis=-1)
     reached = reached.reshape(a.shape)
@@ -28,7 +29,7 @@ def rules(machine: Machine, actions: Ints, reached: Flags) -> list[Rule]:
                 conditions.setdefault((low, end, what), []).append(j)
     sentences = [
         Rule(
-            f"in {counted('condition', alike)} {_stock(low, end - 1, len(stock) - 1)}, {what}",
+            f"{_when(machine, alike)} {_stock(machine.stocks, low, end - 1)}, {what}",
             bool(reached[low:end, alike].any()),
         )
         for (low, end, what), alike in conditions.items()
@@ -39,23 +40,36 @@ def rules(machine: Machine, actions: Ints, reached: Flags) -> list[Rule]:
     return sentences
 
 
-def _stock(low: int, high: int, capacity: int) -> str:
-    if (low, high) == (0, capacity):
+def _when(machine: Machine, conditions: list[int]) -> str:
+    if not machine.model.machine.conditions:
+        return f"in {counted('condition', conditions)}"
+    return f"when {listed([machine.condition_names[j] for j in conditions], 'or')},"
+
+
+def _stock(stocks: range, first: int, last: int) -> str:
+    low, high = spelt(stocks[first]), spelt(stocks[last])
+    if (first, last) == (0, len(stocks) - 1):
         return "whatever the stock"
-    if low == high:
-        return f"with {low} in stock"
+    if first == last:
+        return f"with {low} in stock" if stocks[first] >= 0 else f"with {low[1:]} owed"
     held = (
         f"{high} or fewer"
-        if low == 0
+        if first == 0
         else f"{low} or more"
-        if high == capacity
+        if last == len(stocks) - 1
         else f"{low} to {high}"
     )
     return f"with {held} in stock"
 
 
 def _action(machine: Machine, a: int, target: int, inspect: int) -> str:
-    steps = [str(machine.names[a])] * (a > 0)
-    steps += [f"fill to {target}" if target > 0 else f"make {-target}"] * (target != 0)
-    steps += ["inspect every unit" if inspect < 0 else f"inspect {inspect}"] * (inspect != 0)
-    return " and ".join(filter(None, [", ".join(steps[:-1]), steps[-1]]))
+    steps, lot = [str(machine.names[a])] * (a > 0), machine.lot
+    if target:
+        steps.append(
+            f"fill to {spelt(machine.stocks[target])}"
+            if target > 0
+            else f"make {spelt(-target * lot)}"
+        )
+    if inspect:
+        steps.append("inspect every unit" if inspect < 0 else f"inspect {spelt(inspect * lot)}")
+    return listed(steps)

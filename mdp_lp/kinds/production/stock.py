@@ -1,39 +1,68 @@
 """What one period's demand x does to the stock level y = i + b that production leaves.
 
-Nothing is cut off: all demand of y or more empties the stock, so its whole probability goes to
-stock 0, and the shortage beyond the capacity comes from the distribution's closed form.
+Nothing is cut off: all demand of y or more leads to the lowest stock, so its whole probability goes
+there, and the shortage beyond the capacity comes from the distribution's closed form.
 """
 
 from __future__ import annotations
 
+import math
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from mdp_lp.arrays import Floats, Ints, normalised
 from mdp_lp.kinds.production.demand import PARAMETERS, Demand
 from mdp_lp.tolerances import NEGLIGIBLE_DEMAND
 
 _BAND_ROWS = 128
+_LEAST_SD = 1e-9
 
 
 class Stock:
-    """Arrays are indexed by y, from 0 to the capacity."""
+    """Arrays are indexed by y in lots, from the most that may be owed to the capacity.
 
-    EVENTS = ("held", "short", "stockout", "demanded", "visit")
+    `owed` is the index of no stock. Events are in units.
+    """
 
-    def __init__(self, distribution: str, parameters: tuple[Any, ...], capacity: int) -> None:
-        self._law = distribution, parameters
-        self.capacity = capacity
-        self.pmf, stockout, self.mean, short_at_capacity = _law(*self._law, capacity)
-        self.emptied = np.concatenate([[1.0], stockout[:-1]])  # P(x ≥ y)
-        held = np.concatenate([[0.0], np.cumsum(np.cumsum(self.pmf))[:-1]])
+    EVENTS = ("held", "short", "stockout", "demanded", "visit", "backordered", "unserved")
+
+    def __init__(self, distribution: str, parameters: tuple[Any, ...], levels: range) -> None:
+        self._law, self.lot = (distribution, parameters), levels.step
+        self.capacity, self.owed = len(levels) - 1, -levels.start // self.lot
+        self.pmf, above, self.mean, short_at_top = _law_in_lots(*self._law, self.capacity, self.lot)
+        self.emptied = np.concatenate([[1.0], above[:-1]])  # P(x ≥ y)
+        left = self.lot * np.concatenate([[0.0], np.cumsum(np.cumsum(self.pmf))[:-1]])
         # Summed from the top down, so that a tiny shortage is not the difference of large numbers.
-        short = np.cumsum(np.append(stockout[:-1], short_at_capacity)[::-1])[::-1]
-        always = np.ones(capacity + 1)
-        self.events = np.array([held, short, stockout, self.mean * always, always])
+        short = np.cumsum(np.append(self.lot * above[:-1], short_at_top)[::-1])[::-1]
+        y = np.arange(self.capacity + 1)
+        on_hand, always = np.maximum(y - self.owed, 0), np.ones(len(y))
+        backordered = short[on_hand] - short + self.lot * np.maximum(self.owed - y, 0)
+        self.events = np.array(
+            [
+                left[on_hand],
+                short,
+                above[on_hand],
+                self.mean * always,
+                always,
+                backordered,
+                short[on_hand],
+            ]
+        )
+
+    def realised(self, y: Ints, demand: Ints) -> dict[str, Any]:
+        """Return the events for these demands, which are in lots."""
+        net, unserved = y - self.owed - demand, np.maximum(demand - np.maximum(y - self.owed, 0), 0)
+        lots = {
+            "held": np.maximum(net, 0),
+            "short": np.maximum(demand - y, 0),
+            "demanded": demand,
+            "backordered": np.clip(-net, 0, self.owed),
+            "unserved": unserved,
+        }
+        return {name: self.lot * count for name, count in lots.items()} | {"stockout": unserved > 0}
 
     def expect(self, values: Floats) -> Floats:
         """Return E[values(next stock)] for each y. Stock is the first of two axes."""
@@ -71,7 +100,12 @@ class Stock:
         return np.concatenate([[0], np.cumsum(self.pmf[:-1] > 0)]) + (self.emptied > 0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Ints:
+        return drawn_in_lots(rng, self._draw_units(rng, count), self.lot)
+
+    def _draw_units(self, rng: np.random.Generator, count: int) -> Ints:
         match self._law:
+            case "normal", (mean, sd):
+                return np.rint(rng.normal(mean, max(sd, _LEAST_SD), count)).clip(0).astype(np.intp)
             case "binomial", (n, p):
                 return rng.binomial(n, p, count)
             case "poisson", (mean,):
@@ -126,8 +160,41 @@ def parameters_in(demand: Demand, t: int) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=256)
-def stock_of(distribution: str, parameters: tuple[Any, ...], capacity: int) -> Stock:
-    return Stock(distribution, parameters, capacity)
+def stock_of(distribution: str, parameters: tuple[Any, ...], levels: range) -> Stock:
+    return Stock(distribution, parameters, levels)
+
+
+def drawn_in_lots(rng: np.random.Generator, units: Ints, lot: int) -> Ints:
+    return units if lot == 1 else (units + rng.integers(lot, size=len(units))) // lot
+
+
+def in_lots(pmf: Floats, lot: int) -> Floats:
+    """Share the chance of each number of units between the two nearest numbers of lots."""
+    by_lot = np.pad(pmf, (0, -len(pmf) % lot)).reshape(-1, lot)
+    up = np.arange(lot) / lot
+    return np.append(by_lot @ (1 - up), 0) + np.append(0, by_lot @ up)
+
+
+def _law_in_lots(
+    name: str, parameters: tuple[Any, ...], top: int, lot: int
+) -> tuple[Floats, Floats, float, float]:
+    """As `_law`, with `top` and the chances in lots. The means stay in units, and do not change."""
+    if lot == 1:
+        return _law(name, parameters, top)
+    pmf, above, mean, short = _law(name, parameters, (top + 1) * lot)
+    above = above[:-1].reshape(-1, lot).mean(axis=1)
+    return in_lots(pmf, lot)[: top + 1], above, mean, short + lot * float(above[-1])
+
+
+def _normal_shortage(mean: float, sd: float, level: int) -> float:
+    """Return E[x − level]⁺ for a normal x that is rounded: the sum of P(x > k) from `level` on."""
+    z = (level - mean) / sd
+    if sd > 1_000:  # the sum is the integral's midpoint rule, whose error is then known
+        density = math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        return sd * (density - z * float(special.ndtr(-z))) - density / (24 * sd)
+    first = max(level, math.floor(mean - 9 * sd))
+    k = np.arange(first, max(first, mean) + 12 * sd + 1)
+    return first - level + float(special.ndtr((mean - k - 0.5) / sd).sum())
 
 
 def _law(name: str, parameters: tuple[Any, ...], top: int) -> tuple[Floats, Floats, float, float]:
@@ -141,6 +208,12 @@ def _law(name: str, parameters: tuple[Any, ...], top: int) -> tuple[Floats, Floa
         pmf = np.pad(pmf, (0, max(top + 2 - len(pmf), 0)))
         above = np.cumsum(pmf[::-1])[::-1][1:]
         return pmf[: top + 1], above[: top + 1], float(above.sum()), float(above[top:].sum())
+
+    if name == "normal":
+        mean, sd = parameters[0], max(parameters[1], _LEAST_SD)
+        below, above = special.ndtr((y + 0.5 - mean) / sd), special.ndtr((mean - y - 0.5) / sd)
+        pmf = np.where(y > mean, -np.diff(above, prepend=1), np.diff(below, prepend=0))
+        return pmf, above, _normal_shortage(mean, sd, 0), _normal_shortage(mean, sd, top)
 
     from scipy import stats  # slow to import, and table models never need it
 

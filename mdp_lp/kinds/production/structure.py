@@ -40,6 +40,7 @@ class _Period:
         self._actions = actions
         self.machine, self._t, self._next_values, self._weights = machine, t, next_values, weights
         self.a, self.b, self.k = machine.decode(actions)
+        self.max_batch = machine.max_batch[t][self.a]
         self.state = np.arange(self.a.size).reshape(self.a.shape)
         self.least = self.value(self.state, self.a, self.b, self.k).ravel()
         self.tolerance = regret_allowed(np.nan_to_num(self.least, posinf=0))
@@ -83,7 +84,7 @@ def _lemma_2(p: _Period) -> _Finding:
 def _proposition_1(p: _Period, still_producing: bool = False) -> _Finding:
     i, j = np.nonzero(p.b > 0)
     machine, a, target = p.machine, p.a[i, j], i + p.b[i, j]
-    free = (p.b[i, j] < machine.max_batch) | (target == machine.stock_levels - 1)
+    free = (p.b[i, j] < p.max_batch[i, j]) | (target == machine.stock_levels - 1)
     # The lowest stock with a given maintenance and target speaks for all the others.
     group = (j * len(machine.names) + a) * machine.stock_levels + target
     first = np.flatnonzero(free)[np.unique(group[free], return_index=True)[1]]
@@ -107,6 +108,7 @@ def _proposition_2(p: _Period) -> _Finding:
             (p.a[:, :-step] > 0) & (p.b[:, :-step] > 0) & (p.a[:, step:] == p.a[:, :-step] + step)
         )
         met = named & (outcome[:, step:] == outcome[:, :-step])
+        met &= p.max_batch[:, step:] == p.max_batch[:, :-step]
         unmet += int((named & ~met).sum())
         cells.append(np.array([p.state[:, step:][met], p.a[:, step:][met], p.b[:, :-step][met]]))
     state, a, b = np.concatenate(cells, axis=1)
@@ -117,7 +119,7 @@ def _order_up_to(p: _Period) -> _Finding:
     stock = np.arange(p.machine.stock_levels)[:, None]
     reorder = np.where(p.b > 0, stock, -1).max(axis=0)
     target = reorder + p.b[reorder, np.arange(p.machine.conditions)]
-    batch = np.where(stock <= reorder, np.minimum(target - stock, p.machine.max_batch), 0)
+    batch = np.where(stock <= reorder, np.minimum(target - stock, p.max_batch), 0)
     true = batch == p.b
     maintenance = np.arange(len(p.machine.names))[:, None, None]
     if not true.all():
@@ -161,6 +163,9 @@ def paper_properties(
             "the paper has no cap on each run, one-action policy, plan drawn at random or added row"
         )
         yield from (Property(name, claim, NOT_MET, why) for name, (claim, _) in _PROPERTIES.items())
+    elif machine.model.quality.rejects == "sell":
+        why = "the paper repairs its rejects, so a whole batch reaches the stock"
+        yield from (Property(name, claim, NOT_MET, why) for name, (claim, _) in _PROPERTIES.items())
     else:
         yield from _tested(machine, block, multipliers)
 
@@ -170,12 +175,12 @@ def _failure_rate(machine: Machine) -> Property:
     at_least = np.cumsum(machine.worn[0][:, ::-1], axis=1)[:, ::-1]
     if not len(falls := np.argwhere(np.diff(at_least, axis=0) < -ROUNDING)):
         return Property(name, claim, HOLDS, "in every row of the deterioration matrix")
-    j, q = falls[0].tolist()
+    (j, q), names = falls[0].tolist(), machine.condition_names
     detail = (
-        f"reaching {q} or worse has probability {at_least[j, q]:.4g} from condition {j}, and "
-        f"{at_least[j + 1, q]:.4g} from {j + 1}"
+        f"reaching {names[q]} or worse has probability {at_least[j, q]:.4g} from condition "
+        f"{names[j]}, and {at_least[j + 1, q]:.4g} from {names[j + 1]}"
     )
-    return Property(name, claim, FAILS, detail, {"machine": j + 1})
+    return Property(name, claim, FAILS, detail, {"machine": names[j + 1]})
 
 
 def _tested(machine: Machine, block: Block, multipliers: Floats) -> Iterator[Property]:

@@ -111,12 +111,13 @@ class Diagnosis:
             when = " in every run" if confidence == 1 else f" with confidence {confidence:g}"
         if others:
             when += f", given {' and '.join(dict.fromkeys(o.scoped.name for o in others))}"
+        unit = "period" if constraint.every in (None, 1) else "window"
         if level.ndim:
             move = _rounded_outwards(float(np.abs(level - bound.level).max()), "max")
-            advice = f"loosen every period's {side} by {move} to meet it{when}"
+            advice = f"loosen every {unit}'s {side} by {move} to meet it{when}"
             return Conflict(bound.scoped.name, side, None, advice)
         subject = f"the {constraint.measure_name.replace('_', ' ')}"
-        when = " in each period" * constraint.each_period + when
+        when = f" in each {unit}" * constraint.repeats + when
         return Conflict(
             bound.scoped.name, side, float(level), advice_on(subject, side, float(level), when)
         )

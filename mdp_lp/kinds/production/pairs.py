@@ -1,0 +1,173 @@
+"""Some state-action pairs of the production model's arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from mdp_lp import limits
+from mdp_lp.arrays import Flags, Floats, Ints, summed_by
+from mdp_lp.errors import TooLargeError
+from mdp_lp.kinds.production import events
+from mdp_lp.kinds.production.stock import drawn_in_lots
+from mdp_lp.mdp.base import Quantity, StateActions
+
+if TYPE_CHECKING:
+    from mdp_lp.kinds.production.arrays import ProductionMdp
+
+
+class ProductionPairs(StateActions):
+    mdp: ProductionMdp
+
+    def __init__(self, mdp: ProductionMdp, t: int, state: Ints, action: Ints) -> None:
+        super().__init__(mdp, t, state, action)
+        self.i = state // mdp.conditions
+        self.j = state - self.i * mdp.conditions
+        self.a, self.b, self.k = mdp.decode(action)
+        self.y = self.i + self.b
+        self.outcome = mdp.outcome.take(self.a * mdp.conditions + self.j)
+        self.stock = mdp.stock(t)
+        self._events: dict[str, Any] = {}
+
+    def event(self, name: str) -> Any:
+        if name not in self._events:
+            self._events[name] = self._expected(name)
+        return self._events[name]
+
+    @cached_property
+    def _p(self) -> Floats:
+        return self.mdp.defect_rate[self.outcome]
+
+    def _expected(self, event: str) -> Any:
+        if event in events.OF_UNITS:
+            lots = events.OF_UNITS[event](self.b - self.k, self.k, self._p, self.mdp.model.quality)
+            return self.mdp.lot * lots
+        if event in events.OF_DEMAND:
+            return self._of_stock(self.stock.events[events.OF_DEMAND.index(event)])
+        if event in events.OF_MAINTENANCE:
+            return self.mdp.maintenance_events[self.t, events.EVENTS.index(event)][self.a]
+        return self.b > 0
+
+    def _of_stock(self, by_level: Floats) -> Floats:
+        """Return each pair's figure for the stock that meets demand."""
+        return by_level[self.y]
+
+    def _on_stock(self, mass: Floats) -> Floats:
+        return summed_by(self.y, mass, self.mdp.stock_levels)
+
+    def amount(self, name: str) -> Floats:
+        amounts = np.zeros(len(self))
+        weights = self.mdp.event_weights(name)[self.t].tolist()
+        for event, weight in zip(events.EVENTS, weights, strict=True):
+            if weight:
+                amounts += weight * self.event(event)
+        return amounts
+
+    def total(self, quantities: Sequence[Quantity], mass: Floats) -> Floats:
+        sums = self._event_sums(mass)  # much cheaper than forming every measure pair by pair
+        return np.array(
+            [
+                self.mdp.event_weights(q.measure)[self.t] @ sums
+                if isinstance(q.measure, str) and not q.where
+                else self.measure(q) @ mass
+                for q in quantities
+            ]
+        )
+
+    def _event_sums(self, mass: Floats) -> Floats:
+        mdp, errors = self.mdp, self.mdp.model.quality
+        sums = np.empty(len(events.EVENTS))
+        by_action = np.bincount(self.a, mass, len(mdp.names))
+        sums[events.MAINTENANCE] = mdp.maintenance_events[self.t] @ by_action
+        sums[events.SETUP] = mass @ (self.b > 0)
+        sums[events.DEMAND] = self.stock.events @ self._on_stock(mass)
+        # The units' events are those of the good units (p = 0) and the defective ones (p = 1).
+        passed, inspected = mass * (self.b - self.k), mass * self.k
+        bad = float(passed @ self._p), float(inspected @ self._p)
+        good = float(passed.sum()) - bad[0], float(inspected.sum()) - bad[1]
+        sums[events.UNITS] = [
+            mdp.lot * (of(*good, 0, errors) + of(*bad, 1, errors))
+            for of in events.OF_UNITS.values()
+        ]
+        return sums
+
+    def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
+        index = {"inventory": self.i, "machine": self.j, "maintenance": self.a}[key]
+        return self.mdp.labels_mask(key, labels)[index]
+
+    @cached_property
+    def _cell(self) -> Ints:
+        """Number each pair by all that its successors depend on: y, and a row of next_condition."""
+        rows = len(self.mdp.next_condition)
+        return self.y * rows + self.outcome + (self.b > 0) * (rows // 2)
+
+    def matrix(self) -> sparse.csr_array:
+        mdp = self.mdp
+        cells, cell = np.unique(self._cell, return_inverse=True)
+        y, row = np.divmod(cells, len(mdp.next_condition))
+        spread = (mdp.next_condition > 0).sum(axis=1)
+        require_writable((self.stock.successors()[y] * spread[row])[cell].sum())
+        stock, rows = self.stock.matrix(), np.unique(row)
+        parts = [
+            sparse.kron(stock[y[row == r]], sparse.csr_array(mdp.next_condition[[r]]), "csr")
+            for r in rows
+        ]
+        position = np.argsort(np.argsort(row, kind="stable"))
+        matrix = sparse.csr_array(sparse.vstack(parts, format="csr"))[position[cell]]
+        matrix.eliminate_zeros()
+        return matrix
+
+    def expect(self, values: Floats) -> Floats:
+        mdp = self.mdp
+        grids = values.reshape(-1, mdp.stock_levels, mdp.conditions).transpose(1, 0, 2)
+        after_demand = self.stock.expect(grids.reshape(mdp.stock_levels, -1))
+        after_wear = after_demand.reshape(-1, mdp.conditions) @ mdp.next_condition.T
+        by_cell = after_wear.reshape(mdp.stock_levels, grids.shape[1], -1).transpose(1, 0, 2)
+        expected = by_cell.reshape(grids.shape[1], -1).take(self._cell, axis=1)
+        return expected.reshape(*values.shape[:-1], len(self))
+
+    def advance(self, mass: Floats) -> Floats:
+        mdp = self.mdp
+        by_cell = np.bincount(self._cell, mass, mdp.stock_levels * len(mdp.next_condition))
+        worn = by_cell.reshape(mdp.stock_levels, -1) @ mdp.next_condition
+        return self.stock.advance(worn).ravel()
+
+    def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
+        mdp, model = self.mdp, self.mdp.model
+        maintained = _choose(rng, mdp.maintained, self.outcome)
+        rate = np.array(model.machine.defect_rate)[maintained]
+        b, k = mdp.lot * self.b, mdp.lot * self.k
+        defective = rng.binomial(k, rate)
+        found = rng.binomial(defective, 1 - model.quality.miss_rate)
+        demand = self.stock.draw(rng, len(self))
+        mistaken = rng.binomial(k - defective, model.quality.false_reject_rate)
+        y = self.y - drawn_in_lots(rng, found + mistaken, mdp.lot) if mdp.sells else self.y
+        left = np.maximum(y - demand, 0)
+        played = mdp.pairs(self.t, self.state, self.action)
+        played._events = self.stock.realised(y, demand) | {
+            "repaired": found,
+            "falsely_rejected": mistaken,
+            "shipped_defective": defective - found + rng.binomial(b - k, rate),
+        }
+        worn = np.where(self.b > 0, _choose(rng, mdp.deterioration, maintained), maintained)
+        return played, left * mdp.conditions + worn
+
+
+def require_writable(count: int) -> None:
+    if count > limits.LISTED_TRANSITIONS:
+        raise TooLargeError(
+            f"this needs {count:,} transitions written out, and the limit is "
+            f"{limits.LISTED_TRANSITIONS:,}: set a larger inventory.lot_size"
+        )
+
+
+def _choose(rng: np.random.Generator, probabilities: Floats, row: Ints) -> Ints:
+    """Draw a column from each of the given rows."""
+    cumulative = np.cumsum(probabilities, axis=1)
+    cumulative /= cumulative[:, -1:]
+    chosen: Ints = (cumulative[row] <= rng.random(len(row))[:, None]).sum(axis=1)
+    return chosen
