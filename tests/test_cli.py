@@ -126,6 +126,10 @@ def test_bad_input_exits_2(cli, arguments, message):
     assert message in cli(*arguments, status=2)
 
 
+def test_a_missing_argument_is_named(cli):
+    assert "Missing argument" in cli("solve", status=2)
+
+
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_each_example_is_copied_whole_and_serves_the_commands(cli, example):
     cli("new", "mine/m.toml", "--example", example)
