@@ -49,8 +49,8 @@ def test_a_column_for_each_next_state(tmp_path, text):
     assert values(table(tmp_path, text)) == approx(RIGHT)
 
 
-def test_a_misspelt_next_state_shows_in_the_sum(tmp_path):
-    with pytest.raises(mdp_lp.InputError, match=r"row 2 \(over the columns good\).*sum to 0.8"):
+def test_a_misspelt_next_state_is_refused(tmp_path):
+    with pytest.raises(mdp_lp.InputError, match="'worn': add a column for this state"):
         table(tmp_path, "action,state,good,wron,cost|run,good,0.8,0.2,0|fix,worn,1,0,4")
 
 
@@ -58,7 +58,7 @@ def test_a_misspelt_next_state_shows_in_the_sum(tmp_path):
     "changes",
     [
         {},
-        {"cost": [], "Costs": [["action", "worn", "good"], ["fix", 4, "-"], ["run", 5, 0]]},
+        {"cost": [], "Costs": [["action", "worn", "good"], ["fix", 4, "inf"], ["run", 5, 0]]},
         {
             "run": [
                 ["Running"],
@@ -90,7 +90,10 @@ def test_a_further_sheet_is_a_measure_or_a_note(tmp_path):
         ({"fix": []}, "#cost: the action 'fix': no sheet has this name"),
         ({"scrap": SHEETS["fix"]}, "no column for the action 'scrap'"),
         ({"fix": [[None, "good", "worn"], ["good", "one", 0]]}, "#fix: row 2, column 'good'"),
-        ({"fix": [[None, "good", "worn"], ["worn", 0.5, 0]]}, "row 2 of the sheet fix.*sum to 0.5"),
+        (
+            {"fix": [[None, "good", "worn"], ["worn", 0.5, 0], ["good", 1]]},
+            "row 2 of the sheet fix.*sum to 0.5",
+        ),
         (
             {"cost": [[None, "run", "fix"], ["good", 0, 4], ["worn", 5]]},
             "'worn', action 'fix'.*missing",
@@ -109,3 +112,13 @@ def test_np_matrix_serves_for_any_array():
     assert values(model) == approx(RIGHT)
     pairs = np.matrix([0, 5, 4]).T, np.matrix([*RUN, FIX[1]]), 0.9, [0, 1, 1], [0, 0, 1]
     assert values(mdp_lp.from_quantecon(*pairs, minimise=True)) == approx(RIGHT)
+
+
+def test_a_slip_never_silently_drops_an_action(tmp_path):
+    head = "action,state,good,worn,cost|run,good,0.8,0.2,0|run,worn,0,1,5|"
+    with pytest.raises(mdp_lp.InputError, match="row 4, column 'state' = 'Worn'.*'worn'"):
+        table(tmp_path, head + "fix,Worn,1,0,4")
+    with pytest.warns(mdp_lp.Notice, match="row 4: the cost is a dash"):
+        table(tmp_path, head + "fix,worn,1,0,-")
+    with pytest.raises(mdp_lp.InputError, match="#fix: the state 'worn' is missing"):
+        book(tmp_path, fix=SHEETS["fix"][:2])

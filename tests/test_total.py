@@ -271,3 +271,22 @@ def test_the_policy_for_the_large_frozen_lake_is_sure_to_reach_the_goal(method):
         for chance, after, _, _ in P[s][int(policy[str(s)])]:
             chain[s, after] += chance
     assert np.linalg.matrix_power(chain, 2**14)[0, 63] == approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("wait", "bound", "slope"), [(0.04, {"min": 9}, 0.04), (-1, {"max": 9}, -1)]
+)
+def test_a_frontier_with_no_end_is_drawn_past_its_bound(wait, bound, slope):
+    table = frame(("a", "wait", "a", 1, wait), ("a", "go", "b", 1, wait), ("b", "stay", "b", 1, 0))
+    limit = {"steps": {"measure": "visits", **bound}}
+    model = mdp_lp.from_frame(table, start={"a": 1}, constraints=limit, **TOTAL)
+    points = mdp_lp.frontier(model, "steps").points
+    assert points["objective"].tolist() == approx((slope * points["bound"]).tolist())
+    assert (points["bound"].iloc[0], points["slope_right"].iloc[-1]) == approx((1, slope))
+    assert mdp_lp.solve(model, "lp").objective == approx(9 * slope)
+
+
+def test_timed_relative_values_have_one_origin():
+    table = frame(("a", "go", "b", 1, 3, 1), ("b", "go", "a", 1, 4, 3), extra=["time"])
+    values = mdp_lp.solve(mdp_lp.from_frame(table, horizon="infinite", duration="time")).values
+    assert approx(np.array([[15 / 16, -5 / 16]] * 2)) == values[["value", "dual"]].to_numpy().T

@@ -14,7 +14,7 @@ import numpy as np
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import least_cost_policy
-from mdp_lp.errors import InfeasibleError, InputError, SolverError, suggest
+from mdp_lp.errors import EndlessError, InfeasibleError, InputError, SolverError, suggest
 from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
@@ -63,17 +63,28 @@ class BoundCurve(ABC):
     @abstractmethod
     def tightest(self) -> Tangent: ...
 
+    def _with_no_tightest(self) -> Tangent:
+        """Start as far below the bound as that is from not binding."""
+        level = self.varied.sense * self.varied.level
+        self.varied = self.varied._replace(has_end=False)
+        return self.at(min(level, self.loosest.limit) - max(abs(self.loosest.limit - level), 1))
+
 
 class ModelCurve(BoundCurve):
     def __init__(self, model: Model, name: str, side: str | None, control: Control) -> None:
         self._bound, self._others = bound, others = _chosen(model, name, side)
         self._model, self.varied = model, _varied(bound)
         self._pool: list[Column] = []
-        with explaining_failure(model, "decomposition", control):
-            free = Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
+        self.problem = problem = self._problem(bound)
+        try:
+            with explaining_failure(model, "decomposition", control):
+                free = Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
+        except EndlessError:  # only this bound may keep a total finite
+            level = self.varied.sense * self.varied.level
+            self.loosest = self.at(level + max(abs(level), 1))
+            return
         if free.status == "interrupted":
             raise KeyboardInterrupt
-        self.problem = problem = self._problem(bound)
         if free.draws_a_plan:
             problem = problem.with_blocks([block.mdp for block in free.problem.blocks])
         measured = Result(problem, free.policies)
@@ -114,9 +125,11 @@ class ModelCurve(BoundCurve):
                 return self.at(sense * float(bound.level))
             except InfeasibleError:
                 pass
-        return self.at(
-            sense * float(Diagnosis(self._model, Control()).tightest(bound, self._others))
-        )
+        try:
+            level = Diagnosis(self._model, Control()).tightest(bound, self._others)
+        except UnboundedError:  # a total's loop can meet any bound
+            return self._with_no_tightest()
+        return self.at(sense * float(level))
 
 
 class EditedCurve(BoundCurve):
@@ -196,10 +209,7 @@ class EditedCurve(BoundCurve):
 
     def tightest(self) -> Tangent:
         if np.isinf(limit := self._asked(methodcaller("tightest"))):
-            # Own variables can meet any bound, so start as far below it as it is from not binding.
-            level = self.varied.sense * self.varied.level
-            limit = min(level, self.loosest.limit) - max(abs(self.loosest.limit - level), 1)
-            self.varied = self.varied._replace(has_end=False)
+            return self._with_no_tightest()  # own variables can meet any bound
         return self.at(limit)
 
 

@@ -90,7 +90,7 @@ def frontier(
     ends, varied = (curve.tightest(), curve.loosest), curve.varied
     points = _corners(_traced(at, *ends, tolerance)) if varied.is_linear else _sampled(at, *ends)
     x, cost, price, _ = map(np.array, zip(*points, strict=True))
-    looser = np.append(np.diff(cost) / np.diff(x), 0.0) if varied.is_linear else -price
+    looser = np.append(np.diff(cost) / np.diff(x), -ends[1].price) if varied.is_linear else -price
     tighter = np.append(np.nan, looser[:-1] if varied.is_linear else looser[1:])
     if not varied.has_end:
         tighter[0] = -price[0]

@@ -59,7 +59,7 @@ def frontier_parts(result: Frontier) -> Parts:
             "these are samples."
         )
     elif result.exact:
-        accuracy = "These are all its breakpoints, and it is straight between them."
+        accuracy = "These are all its breakpoints in this range, and it is straight between them."
     else:
         accuracy = (
             f"Straight lines between these points are within a relative {result.tolerance:g} of it."
@@ -73,7 +73,11 @@ def frontier_parts(result: Frontier) -> Parts:
         if pd.isna(beyond)
         else f"It is drawn from {end}, though any bound can be met"
     )
-    yield Paragraph(f"{accuracy} {start}, and from {spelt(bounds.iloc[loose])} it stops binding.")
+    last = spelt(bounds.iloc[loose])
+    finish = f"from {last} it stops binding"
+    if result.points["slope_right" if result.side == "max" else "slope_left"].iloc[loose]:
+        finish = f"it is drawn as far as {last}, though loosening it never stops paying"
+    yield Paragraph(f"{accuracy} {start}, and {finish}.")
     points = result.points.assign(objective=result.points["objective"].map("{:#.9g}".format))
     yield from table(points, most=80, rest=_JSON)
 

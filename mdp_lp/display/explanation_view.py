@@ -10,7 +10,7 @@ from mdp_lp.analysis.explain.written import Row
 from mdp_lp.display.document import Heading, Paragraph, Parts, Rows, table
 from mdp_lp.display.solution_view import constraint_parts, headline_parts
 from mdp_lp.display.steps_view import step_parts
-from mdp_lp.display.working import Working, tidy
+from mdp_lp.display.working import Working
 from mdp_lp.mdp.base import COST
 from mdp_lp.tolerances import AGREEMENT
 
@@ -48,6 +48,17 @@ def _scope_parts(part: Part, working: Working) -> Parts:
         yield Paragraph(
             f"A state is written as {','.join(working.state)}, and an action as "
             f"{','.join(working.action)}."
+        )
+    if mdp.until_end and (ends := np.flatnonzero(mdp.end_states)).size:
+        yield Paragraph(
+            f"The process ends in {mdp.describe_states(ends)}. An action there leads nowhere and "
+            "counts nothing, so its occupancy is the probability of ending there, and its value is "
+            "0 whatever value an iteration starts from."
+        )
+    elif mdp.can_end:
+        yield Paragraph(
+            "A transition that ends the process leads nowhere, so an action's probabilities below "
+            "may sum to less than 1."
         )
     if not part.is_whole:
         shown = sum(len(pairs.groups.labels) for pairs in part.stages)
@@ -163,7 +174,9 @@ def _action_parts(explanation: Explanation, working: Working) -> Parts:
         charge = working.sign * np.concatenate(charges)
         rows.insert(rows.columns.get_loc("action_value"), "charge", charge)
     shown = working.few_actions(rows, "reduced_cost", 5)
-    yield from table(working.grouped(tidy(shown)).rename(columns={"cost": noun}), most=len(shown))
+    yield from table(
+        working.grouped(working.tidy(shown)).rename(columns={"cost": noun}), most=len(shown)
+    )
     if len(shown) < len(rows):
         yield Paragraph(
             f"These are each state's best actions, of {len(rows):,} in all. --state shows more of "
@@ -196,7 +209,7 @@ def _value_parts(explanation: Explanation, working: Working) -> Parts:
             "was solved again with a start in every state."
         )
     elif working.part.machine.has_prices:
-        sentences.append("The LP was not written out, so these values are the dynamic program's.")
+        sentences.append("The whole LP was not given to the solver, so it has no duals to show.")
     if working.is_priced:
         sentences.append(
             f"They include the charges, and the {working.noun} of the policy does not."
@@ -206,4 +219,4 @@ def _value_parts(explanation: Explanation, working: Working) -> Parts:
     if mdp.averages:
         sentences.append("Relative values are shifted to a long-run mean of 0.")
     yield Paragraph(" ".join(sentences))
-    yield from table(working.grouped(tidy(values)).rename(columns=names), most=len(values))
+    yield from table(working.grouped(working.tidy(values)).rename(columns=names), most=len(values))

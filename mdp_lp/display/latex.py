@@ -141,15 +141,14 @@ def _figures(text: str) -> str:
 
 def _table(table: Table) -> Iterator[str]:
     names, rows = [name for _, group in table.groups for name in group], table.rows
-    widths = [max(map(len, column)) + 2 for column in zip(names, *rows, strict=True)]
-    columns = ["r" if numeric else "l" for numeric in table.numeric]
-    if sum(widths) > _LINE:  # then the cells wrap, and the longest give way most
-        shares = [min(width, 30) for width in widths]
-        columns = [
-            rf">{{\ragged{'left' if numeric else 'right'}\arraybackslash}}"
-            rf"p{{\dimexpr{share / sum(shares):.3f}\linewidth-2\tabcolsep}}"
-            for share, numeric in zip(shares, table.numeric, strict=True)
-        ]
+    widths = [max(map(len, column)) + 4 for column in zip(names, *rows, strict=True)]
+    # Widths are stated, as longtable needs a second run to line up its own.
+    shares = [min(width, 30) for width in widths] if sum(widths) > _LINE else widths
+    columns = [
+        rf">{{\ragged{'left' if numeric else 'right'}\arraybackslash}}"
+        rf"p{{\dimexpr{share / max(sum(shares), _LINE):.3f}\linewidth-2\tabcolsep}}"
+        for share, numeric in zip(shares, table.numeric, strict=True)
+    ]
 
     def cell(text: str) -> str:
         is_figure = re.fullmatch(r"-?(inf|\d[\d,]*\.?\d*(e[+-]\d+)?)", text)
@@ -157,7 +156,7 @@ def _table(table: Table) -> Iterator[str]:
 
     yield rf"{{\small\begin{{longtable}}{{{''.join(columns)}}}"
     if table.title:
-        yield rf"\multicolumn{{{len(names)}}}{{l}}{{\bfseries {escaped(table.title)}}} \\"
+        yield rf"\multicolumn{{{len(names)}}}{{l}}{{\rlap{{\bfseries {escaped(table.title)}}}}} \\"
     yield " & ".join(map(escaped, names)) + r" \\ \hline \endhead"
     yield from (" & ".join(map(cell, row)) + r" \\" for row in rows)
     yield r"\end{longtable}}"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.display.document import Heading, Paragraph, Parts, Table, table
-from mdp_lp.display.working import Working, tidy
+from mdp_lp.display.working import Working
 from mdp_lp.wording import counted, spelt
 
 _ACROSS = 5
@@ -55,7 +55,7 @@ def _backward(rows: pd.DataFrame, working: Working) -> Parts:
     for period, now in working.few_actions(rows, "action_value", 2).groupby("period", sort=False):
         if period < before - 1:
             yield Paragraph(f"The periods from {before - 1} to {period + 1} go likewise.", "note")
-        shown = working.grouped(tidy(now.drop(columns="period")))
+        shown = working.grouped(working.tidy(now.drop(columns="period")))
         shown["best"], before = np.where(shown["best"], "best", ""), period
         yield from table(shown.rename(columns={"best": " "}), f"Period {period}", len(shown))
 
@@ -68,7 +68,7 @@ def _values(rows: pd.DataFrame, working: Working) -> Parts:
         "is in brackets."
     )
     actions = " (" + working.joined(rows, working.action) + ")"
-    cells = rows["value"].map(spelt) + actions.where(rows["iteration"] > 0, "")
+    cells = working.tidy(rows)["value"].map(spelt) + actions.where(rows["iteration"] > 0, "")
     states, by_iteration = working.joined(rows, working.state), rows.groupby("iteration").indices
     numbers = list(by_iteration)
     numbers = numbers if len(numbers) <= 31 else [*numbers[:20], *numbers[-5:]]
@@ -117,7 +117,7 @@ def _policies(rows: pd.DataFrame, working: Working) -> Parts:
     for number, now in working.few_actions(rows, "action_value", 2).groupby("iteration"):
         if _MOST_POLICIES < number < count:
             continue
-        shown, changes = working.grouped(tidy(now)), now["changes"].iloc[0]
+        shown, changes = working.grouped(working.tidy(now)), now["changes"].iloc[0]
         for key in shown.columns.intersection(["value", "gain"]):
             shown.insert(1, key, shown.pop(key).mask(now.duplicated(working.state)))
         shown[" "] = np.select([now["held"], now["best"]], ["the policy's", "better"], "")

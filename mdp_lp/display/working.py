@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.analysis.explain.part import Part, texts
+from mdp_lp.mdp.base import COST
 from mdp_lp.tolerances import ROUNDING
 
 _ACTIONS_ASKED_FOR = 200
+_SUMS = ["value", "dual", "dp_value", "action_value", "reduced_cost", "charge", "now", "later"]
 
 
 class Working:
@@ -53,11 +55,11 @@ class Working:
         figures = rows.drop(columns=["period", *self.state, *self.action], errors="ignore")
         return pd.concat([pd.DataFrame(labels), figures], axis=1)
 
-
-def tidy(rows: pd.DataFrame) -> pd.DataFrame:
-    """Show as 0 a value that is only the rounding of larger ones."""
-    rows = rows.copy()
-    for key in rows.columns.intersection(["value", "dual", "dp_value", "action_value", "charge"]):
-        size = np.abs(rows[key][np.isfinite(rows[key])]).median()
-        rows[key] = rows[key].mask(np.abs(rows[key]) <= ROUNDING * size, 0.0)
-    return rows
+    def tidy(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Show as 0 a value that is only the rounding of the costs that it is summed from."""
+        costs = np.abs(self.part.stages[0].measure(COST))
+        noise = ROUNDING * costs[costs > 0].min(initial=np.inf) if costs.any() else 0.0
+        figures = rows.columns.intersection(_SUMS)
+        return rows.assign(
+            **{key: rows[key].mask(rows[key].abs() <= noise, 0.0) for key in figures}
+        )

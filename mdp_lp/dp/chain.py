@@ -142,7 +142,7 @@ class Chain:
     def values(self, pair_costs: Floats) -> tuple[Floats, Floats]:
         """Return the gain and the value of each state. Only an average has a gain.
 
-        There the value is the bias, whose long-run mean is zero. A total that may never end is
+        There the value is the bias, whose mean over time is zero. A total that may never end is
         infinite.
         """
         costs = self._choice @ pair_costs
@@ -154,7 +154,7 @@ class Chain:
         others, system = self._anchored
         relative = np.zeros(self._count)
         relative[others] = system.solve((costs - gain * self._duration)[others])
-        return gain, relative - self.limit(relative)
+        return gain, relative - self.limit(relative * self._duration / self.mean_duration)
 
     def limit(self, values: Floats) -> Floats:
         """Return the long-run mean of `values` from each state."""

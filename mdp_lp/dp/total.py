@@ -38,7 +38,8 @@ def unbounded_total(mdp: Mdp, states: Ints) -> str:
     pays = "earns more" if mdp.maximises else "lowers the cost"
     return (
         f"The total is unbounded: each time round a loop through {mdp.describe_states(states)} "
-        f"{pays}, and the process need never leave it. Check that loop's signs, or use a discount "
+        f"{pays}, and the process need never leave it. Check that loop's signs, and pay a prize "
+        "on arriving and not for staying. Or use a discount "
         'or criterion = "average"'
     )
 
@@ -72,7 +73,8 @@ def require_an_end(mdp: Mdp) -> None:
         raise EndlessError(
             f'criterion = "total", but from {mdp.describe_states(np.flatnonzero(mdp.start))} the '
             "process can never end: no state has only actions that stay there for nothing, and no "
-            'row is marked under `ends`. Add an end, or use a discount or criterion = "average"'
+            "row is marked under `ends`. Add an end, with any prize on the rows that arrive there. "
+            'Or use a discount or criterion = "average"'
         )
     dead = dead_ends(mdp)
     if len(first := np.flatnonzero(dead & (mdp.start > 0))):

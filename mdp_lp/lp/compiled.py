@@ -24,6 +24,7 @@ from mdp_lp.lp.matrices import LpMatrices, matrices_of
 from mdp_lp.lp.primal import build_primal
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import Result
+from mdp_lp.tolerances import ROUNDING
 
 ABSENT = -1
 
@@ -159,7 +160,9 @@ class PrimalLp:
         """Return a machine's pair costs with the side rows priced in."""
         matrices = self.machines[number]
         prices = matrices.block.prices(multipliers)
-        return matrices.each(lambda pairs: pairs.priced(prices.at(pairs.t))) + matrices.terminal
+        priced = matrices.each(lambda pairs: pairs.priced(prices.at(pairs.t))) + matrices.terminal
+        # What is left where a price cancels a cost would otherwise set the scale of all the costs.
+        return priced * (np.abs(priced) > ROUNDING * np.abs(matrices.period_cost))
 
     def is_earned(self, result: Result, answer: Answer, tolerance: float) -> bool:
         """Tell whether a policy, followed exactly, costs what the LP says and keeps its rows."""

@@ -101,7 +101,10 @@ class TableKeys(EquationModel):
             except ValueError as error:
                 yield Fault("start", str(error))
         if horizon == "infinite" and any((given("terminal") or {}).values()):
-            yield Fault("terminal", "an infinite horizon has no end: remove it")
+            remedy = (
+                "an infinite horizon has no last period: pay this on the rows that arrive there"
+            )
+            yield Fault("terminal", remedy)
         table: Transitions | None = given("transitions")
         if table is None:
             return

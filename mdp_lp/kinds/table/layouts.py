@@ -12,23 +12,28 @@ from numpy.typing import NDArray
 
 from mdp_lp import limits
 from mdp_lp.arrays import Flags, Floats, Ints
-from mdp_lp.errors import InputError
+from mdp_lp.errors import Fault, InputError, suggest
 from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows
 from mdp_lp.spreadsheet.grid import Grid
 from mdp_lp.spreadsheet.headings import heading_key
 from mdp_lp.spreadsheet.sheet import Sheet, cell_text
+from mdp_lp.wording import listed
 
 _REQUIRED = ("state", "action", "next_state", "probability")
 KNOWN = (*_REQUIRED, "period", "cost", "reward")
 _DASHES = {"-", "–", "—"}
 # A cost written so says that the state has no such action.
 _BARRED = {*_DASHES, "inf", "-inf", "∞", "-∞", "−∞", "n/a", "x"}
+DASH_BARS = "the cost is a dash, so the state has no such action. Write 0 if it is free"
 _TO = re.compile(r"(?i)(?:to[ _]+|(?:->|→) *|p_)(.+)|p *\((.+)\)")
 
 
 def long_rows(grid: Grid, source: str) -> tuple[Rows, list[str]]:
     sheet = Sheet(grid, source)
-    sheet.require(*_REQUIRED, objective := _objective(sheet))
+    objective = _objective(sheet)
+    if not ("next_state" in sheet or "probability" in sheet):  # it may be meant as matrices
+        sheet.require("state", "action")
+    sheet.require(*_REQUIRED, objective)
     amounts, flags = _amounts(sheet, objective)
     period = _periods(sheet)
     state, states = pd.factorize(
@@ -65,6 +70,7 @@ def wide_rows(grid: Grid, source: str) -> tuple[Rows, list[str]] | None:
     others = [h for n, h in enumerate(headings) if h and n not in labelled and keys[n] not in KNOWN]
     if not (targets := next_states(others, list(filter(None, states)))):
         return None
+    _require_columns(states, targets.values(), grid.first_row + 1, source)
     paid = [n for n, key in enumerate(keys) if key in ("cost", "reward")]
     barred = is_barred(cells[:, paid]).any(axis=1)
     chances = [n for n, heading in enumerate(headings) if heading in targets]
@@ -73,10 +79,19 @@ def wide_rows(grid: Grid, source: str) -> tuple[Rows, list[str]] | None:
     for n in labelled:  # a course prints an action once, beside all of its rows
         above = np.maximum.accumulate(np.where(cells[1:, n] != "", np.arange(len(cells) - 1), 0))
         cells[1:, n] = np.where(filled[1:], cells[1:, n][above], cells[1:, n])
+    dashed = (without_dashes(cells[:, paid]) != cells[:, paid]).any(axis=1)
+    dashed &= ~np.isin(cells[:, chances].astype(str), ("", "0", "0.0")).all(axis=1)
     cells[barred] = ""
     sheet = Sheet(grid._replace(cells=cells), source, targets)
     sheet.require(objective := _objective(sheet))
+    for number in np.flatnonzero(dashed)[:5]:
+        sheet.notice(f"row {grid.first_row + number}: {DASH_BARS}")
     amounts, flags = _amounts(sheet, objective, targets)
+    summed = ", ".join(list(targets)[:12]) + ", ..." * (len(targets) > 12)
+    unmatched = [name for name in amounts if name != objective]
+    hint = f"; {listed(unmatched[:6])} counted as a measure, as no row is of such a state" * bool(
+        unmatched
+    )
     state, action, period = sheet.labels("state"), sheet.labels("action"), _periods(sheet)
     matrix = np.nan_to_num([sheet.numbers(heading, required=False) for heading in targets]).T
     sheet.check()
@@ -93,13 +108,21 @@ def wide_rows(grid: Grid, source: str) -> tuple[Rows, list[str]] | None:
         numbers[len(row) :],
         matrix[row, column],
         {name: amount[row] for name, amount in amounts.items()},
-        _place(
-            sheet.rows[row],
-            f" (over the columns {', '.join(list(targets)[:12])}{', …' * (len(targets) > 12)})",
-        ),
+        _place(sheet.rows[row], f" (over the columns {summed}{hint})"),
         {name: marks[row] for name, marks in flags.items()},
     )
     return rows, sheet.notices
+
+
+def _require_columns(
+    states: list[str], columns: Collection[str], first_row: int, source: str
+) -> None:
+    """A slip in a row's state would otherwise make a new state, and take an action from another."""
+    known = dict.fromkeys(columns)
+    for row, state in enumerate(states, first_row):
+        if state and state not in known:
+            remedy = f"add a column for this state, or correct it: {suggest(state, known)}"
+            raise InputError([Fault(f"row {row}, column 'state'", remedy, state)], source)
 
 
 def next_states(headings: Collection[str], states: Collection[str]) -> dict[str, str]:

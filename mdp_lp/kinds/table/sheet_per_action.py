@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import InputError, suggest
-from mdp_lp.kinds.table.layouts import is_barred, matrix_entries, next_states
+from mdp_lp.kinds.table.layouts import (
+    DASH_BARS,
+    is_barred,
+    matrix_entries,
+    next_states,
+    without_dashes,
+)
 from mdp_lp.kinds.table.transitions import EVERY_PERIOD, Rows
 from mdp_lp.spreadsheet.grid import Grid, whole_sheets
 from mdp_lp.spreadsheet.headings import heading_key, heading_name
@@ -71,9 +77,16 @@ def workbook_rows(path: Path) -> tuple[Rows, list[str]] | None:
     if not titles:
         remedy = f"head its columns with the actions, which are the sheets {', '.join(matrices)}"
         raise InputError(remedy if matrices else "add a sheet for each action", costs.source)
+    if titles and next_states(costs.across, titles):
+        _positions(costs.across, list(matrices), "action", costs)
     states = list(dict.fromkeys(state for title in titles for state in matrices[title].labels))
     tables = {_OBJECTIVES[heading_key(paid[0])]: _by_pair(costs, states, titles)}
-    notices = []
+    for state in states:
+        if not any(state in next_states(matrices[t].across, states).values() for t in titles):
+            remedy = "no action's sheet has a column for it: add one, or correct the label"
+            raise InputError(f"the state {state!r}: {remedy}", str(path))
+    dashed = (without_dashes(costs.cells) != costs.cells).any()
+    notices = [f"{path.name}: where {DASH_BARS}"] * bool(dashed)
     for title in (title for title in found if title not in (*titles, *paid)):
         matrix = matrices.get(title)
         if matrix and (next_states(matrix.across, titles) or next_states(matrix.labels, titles)):
@@ -145,6 +158,10 @@ def _rows(
         figures, _, numbers = matrix.read()
         state = np.array(_positions(matrix.labels, states, "state", matrix))
         after = np.array(_positions(matrix.across, states, "state", matrix))
+        priced = np.flatnonzero(np.nan_to_num(costs[:, a]) != 0)
+        for lacking in np.setdiff1d(priced, state)[:1]:
+            remedy = f"add its row, or put inf for its cost if it cannot take {actions[a]!r}"
+            raise InputError(f"the state {states[lacking]!r} is missing: {remedy}", matrix.source)
         allowed = ~barred[state, a]
         figures = np.nan_to_num(figures) * allowed[:, None]
         row, column = matrix_entries(figures, allowed & (np.nan_to_num(costs[state, a]) != 0))

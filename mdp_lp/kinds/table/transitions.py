@@ -107,7 +107,7 @@ class Transitions:
         pair += rows.action
         order = np.argsort(pair, kind="stable")
         groups = Groups(pair[order])
-        faults = [*_number_faults(rows)]
+        faults = list(dict.fromkeys(_number_faults(rows)))
         faults += self._sum_faults(rows, order, groups)
         if faults:
             raise InputError(faults, source)
