@@ -20,6 +20,8 @@ RATIOS = [
     ("table, free: QuantEcon", "table, free", "≥ 1", 1e-9),
     ("table: Storm", "table", "≥ 3", 1e-4),
     ("year, 52 budgets", "year", "≤ 50", None),
+    ("year, a hard budget every 4", "year", "≤ 30", None),
+    ("year, backorders and downtime", "year", "≤ 3", None),
     ("plant", "plant, free", "≤ 15", None),
     ("plant", "plant, free, with totals", "≤ 15", None),
     ("fleet of 1,000", "fleet of 100", "≤ 15", None),

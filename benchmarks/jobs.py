@@ -22,6 +22,14 @@ from mdp_lp.workers import workers
 MILLION = 1_000_000
 _ENOUGH_SECONDS = 8
 _EACH_PERIOD = {"constraints.budget.each_period": True, "constraints.budget.max": 2.5}
+_HARD_MONTHS = {
+    "constraints.budget": {"measure": "maintenance_cost", "max": 50, "every": 4, "confidence": 1}
+}
+_OWED_AND_DOWN = {
+    "inventory.backorders": 20,
+    "inventory.backorder_cost": 2,
+    "production.max_batch": 100,
+} | {f"maintenance.level{n}.downtime": n / 10 for n in range(1, 10)}
 _LIBRARIES = (
     "import numpy, scipy.stats, pandas, pyomo.environ, highspy, pydantic, typer, rich.table"
 )
@@ -82,6 +90,8 @@ JOBS: dict[str, Callable[[], Solve]] = {
     "month": lambda: ours(production("month")),
     "year": lambda: ours(production("year")),
     "year, 52 budgets": lambda: ours(production("year", **_EACH_PERIOD)),
+    "year, a hard budget every 4": lambda: ours(production("year", **_HARD_MONTHS)),
+    "year, backorders and downtime": lambda: ours(production("year", **_OWED_AND_DOWN)),
     "year, 10 × horizon": lambda: ours(scaled_year(horizon=10)),
     "year, 10 × capacity": lambda: ours(scaled_year(capacity=10)),
     "plant": lambda: ours(production("plant")),

@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 _EXPORTS = {
+    "analysis.advice.advise": ["Advice", "advise"],
     "analysis.compare": ["compare"],
     "analysis.dispatch": ["dispatch"],
     "analysis.evaluate": ["Evaluation", "evaluate"],
@@ -23,6 +24,7 @@ _EXPORTS = {
     "analysis.switches": ["switches"],
     "verification.verify": ["Verification", "verify"],
     "display.report": ["report"],
+    "display.save": ["save"],
     "display.show": ["show"],
     "errors": [
         "InfeasibleError",
@@ -36,7 +38,6 @@ _EXPORTS = {
     ],
     "files.export": ["export"],
     "files.model_file": ["example", "load"],
-    "files.results": ["save"],
     "kinds.table.reader": ["from_frame"],
     "program": ["LinearProgram", "build_dual_lp", "build_lp"],
     "methods": ["solve"],
@@ -56,6 +57,8 @@ _SUBMODULES = ("plots", "textbook")
 __all__ = sorted(_MODULES)
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from mdp_lp.analysis.advice.advise import Advice as Advice
+    from mdp_lp.analysis.advice.advise import advise as advise
     from mdp_lp.analysis.compare import compare as compare
     from mdp_lp.analysis.dispatch import dispatch as dispatch
     from mdp_lp.analysis.evaluate import Evaluation as Evaluation
@@ -71,6 +74,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.analysis.sweep import sweep as sweep
     from mdp_lp.analysis.switches import switches as switches
     from mdp_lp.display.report import report as report
+    from mdp_lp.display.save import save as save
     from mdp_lp.display.show import show as show
     from mdp_lp.errors import InfeasibleError as InfeasibleError
     from mdp_lp.errors import InputError as InputError
@@ -83,7 +87,6 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from mdp_lp.files.export import export as export
     from mdp_lp.files.model_file import example as example
     from mdp_lp.files.model_file import load as load
-    from mdp_lp.files.results import save as save
     from mdp_lp.fitting.fit import Fit as Fit
     from mdp_lp.fitting.fit import fit as fit
     from mdp_lp.kinds.production.model import ProductionModel as ProductionModel

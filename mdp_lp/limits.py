@@ -1,6 +1,8 @@
 """The largest inputs accepted. Each is checked before the memory it guards is allocated."""
 
 MODEL_FILE_BYTES = 2_000_000
+MODEL_WORKBOOK_BYTES = 30_000_000  # unpacked
+MODEL_WORKBOOK_CELLS = 1_000_000  # in one sheet's table
 TABLE_FILE_BYTES = 500_000_000
 NESTING = 12
 MAGNITUDE = 1e15

@@ -34,6 +34,17 @@ def spelt(value: Any, digits: int = 6) -> str:
     return "" if value is None or pd.isna(value) is True else str(value)
 
 
+def money(amount: float, currency: str, digits: int = 6, decimals: int | None = None) -> str:
+    """A sign goes before the figure, and a name such as EUR after it."""
+    size = abs(float(amount))
+    if decimals is None and size >= 0.1 and (currency or size >= 1_000):
+        decimals = 2 * (size < 1_000 and round(size, 2) != round(size))
+    figure = spelt(size, digits) if decimals is None else f"{size:,.{decimals}f}"
+    sign = "-" * bool(amount < 0 and figure.strip("0.,"))
+    after = currency[-1:].isalpha() or currency.endswith(".")
+    return f"{sign}{figure} {currency}" if after else f"{sign}{currency}{figure}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 

@@ -5,6 +5,7 @@ It shares no code with the package, sums demand term by term, and solves with Sc
 
 import itertools
 from collections import defaultdict
+from fractions import Fraction
 
 import numpy as np
 from scipy import optimize, sparse, stats
@@ -25,13 +26,20 @@ class Literal:
         self.m = model
         self.names = list(model.maintenance)
         self.J, self.top = len(model.machine.defect_rate), model.inventory.capacity
+        self.owed, self.lot = model.inventory.backorders, model.inventory.lot_size
         self.x = np.arange(400)
-        self.f = {t: self._pmf(t) for t in range(1, model.horizon + 1)}
+        self.f = {t: self._in_lots(self._pmf(t)) for t in range(1, model.horizon + 1)}
         stock, machine = (
-            np.array(part) if isinstance(part, tuple) else np.eye(part + 1)[part]
+            dict(enumerate(part)) if isinstance(part, tuple) else {part: 1}
             for part in (model.start.inventory, model.start.machine)
         )
-        self.start = {s: p for s, p in np.ndenumerate(np.outer(stock, machine)) if p}
+        self.start = {(i, j): p * q for i, p in stock.items() for j, q in machine.items() if p * q}
+
+    def _in_lots(self, f):
+        """Share each count between the multiples of the lot on either side, keeping the mean."""
+        x = np.arange(len(f))
+        below, up = x - x % self.lot, x % self.lot / self.lot
+        return np.bincount(np.r_[below, below + self.lot], np.r_[f * (1 - up), f * up])[: len(f)]
 
     def _pmf(self, t):
         d, x = self.m.demand, self.x
@@ -42,14 +50,19 @@ class Literal:
         if d.distribution == "negative_binomial":
             p = at(d.mean, t) / at(d.variance, t)
             return stats.nbinom.pmf(x, at(d.mean, t) * p / (1 - p), p)
+        if d.distribution == "normal":
+            return np.diff(stats.norm.cdf(x + 0.5, at(d.mean, t), at(d.sd, t)), prepend=0)
         if d.distribution == "constant":
             return 1.0 * (x == at(d.units, t))
         return np.pad(d.probabilities, (0, len(x) - len(d.probabilities)))
 
-    def actions(self, i):
-        limit = self.m.production.max_batch
-        batches = range(min(self.top - i, self.top if limit is None else limit) + 1)
-        return [(a, b, k) for a in range(len(self.names)) for b in batches for k in range(b + 1)]
+    def actions(self, t, i):
+        limit, found = at(self.m.production.max_batch, t), []
+        for a, action in enumerate(self.m.maintenance.values()):
+            most = (10**6 if limit is None else limit) * (1 - Fraction(str(action.downtime)))
+            for b in range(0, min(self.top - i, int(most)) + 1, self.lot):
+                found += [(a, b, k) for k in range(0, b + 1, self.lot)]
+        return found
 
     def step(self, t, i, j, a, b, k):
         """Return the period's expected measures, and the chance of each next state."""
@@ -61,51 +74,71 @@ class Literal:
             else np.eye(self.J)[max(j - action.improves, 0)]
         )
         p = after @ m.machine.defect_rate
-        left, short = np.maximum(i + b - self.x, 0), np.maximum(self.x - i - b, 0)
         shipped = p * (b - k + q.miss_rate * k)
-        measures = {
+        found, false = k * p * (1 - q.miss_rate), k * (1 - p) * q.false_reject_rate
+        rejects = at(q.repair_cost, t) * found + at(q.false_reject_cost, t) * false
+
+        # The chance of each number of units taken out of the batch, with each next condition.
+        wear = np.array(m.machine.deterioration) if b else np.eye(self.J)
+        removed = [after @ wear]
+        if q.rejects == "sell":
+            rejects = -at(q.salvage_value, t) * (found + false)
+            rates = [
+                r * (1 - q.miss_rate) + (1 - r) * q.false_reject_rate for r in m.machine.defect_rate
+            ]
+            counts = np.array([self._in_lots(stats.binom.pmf(range(k + 1), k, r)) for r in rates])
+            removed = (counts.T * after) @ wear
+        stock, following = defaultdict(float), defaultdict(float)
+        for d, worn in enumerate(removed):
+            y = i + b - d
+            left, served = np.maximum(y - self.x, -self.owed), np.minimum(self.x, max(y, 0))
+            for name, amount in {
+                "units_short": left - (y - self.x),
+                "units_held": np.maximum(left, 0),
+                "units_backordered": np.maximum(-left, 0),
+                "stockouts": served < self.x,
+                "served": served,
+            }.items():
+                stock[name] += worn.sum() * (f @ amount)
+            for (n, after_j), chance in np.ndenumerate(
+                np.outer(np.bincount(left + self.owed, f), worn)
+            ):
+                if chance:
+                    following[n - self.owed, after_j] += chance
+        measures = stock | {
             "maintenance_cost": at(action.cost, t),
             "production_cost": at(m.production.setup_cost, t) * (b > 0)
             + at(m.production.unit_cost, t) * b,
-            "quality_cost": at(q.inspection_cost, t) * k
-            + at(q.repair_cost, t) * k * p * (1 - q.miss_rate)
-            + at(q.false_reject_cost, t) * k * (1 - p) * q.false_reject_rate
-            + at(q.defect_cost, t) * shipped,
-            "holding_cost": at(m.inventory.holding_cost, t) * (f @ left),
-            "shortage_cost": at(m.inventory.shortage_cost, t) * (f @ short),
+            "quality_cost": at(q.inspection_cost, t) * k + rejects + at(q.defect_cost, t) * shipped,
+            "holding_cost": at(m.inventory.holding_cost, t) * stock["units_held"],
+            "shortage_cost": at(m.inventory.shortage_cost, t) * stock["units_short"],
+            "backorder_cost": (at(m.inventory.backorder_cost, t) or 0) * stock["units_backordered"],
             "maintenance_count": a > 0,
             "setups": b > 0,
             "units_produced": b,
             "units_inspected": k,
             "defects_shipped": shipped,
-            "units_short": f @ short,
-            "units_held": f @ left,
-            "stockouts": f @ (short > 0),
             "visits": 1,
             "demanded": f @ self.x,
-            "served": f @ (self.x - short),
         }
-        measures["cost"] = sum(measures[part] for part in PARTS)
-        worn = after @ m.machine.deterioration if b else after
-        chances = np.outer(np.bincount(left, f), worn)
-        return measures, {s: chance for s, chance in np.ndenumerate(chances) if chance}
+        measures["cost"] = sum(measures[part] for part in (*PARTS, "backorder_cost"))
+        return dict(measures), dict(following)
 
     def objective(self, t, measures, following):
         cost = measures["cost"]
         if t == self.m.horizon:
-            end = self.m.terminal
+            end, lost = self.m.terminal, at(self.m.inventory.shortage_cost, t)
             for (i, j), p in following.items():
-                cost += (
-                    self.m.discount
-                    * p
-                    * ((end.machine_cost or [0] * self.J)[j] - end.inventory_value * i)
-                )
+                stock = lost * max(-i, 0) - end.inventory_value * max(i, 0)
+                cost += self.m.discount * p * ((end.machine_cost or [0] * self.J)[j] + stock)
         return self.m.discount ** (t - 1) * cost
 
     def solve(self):
         """Return the LP's optimum, or None if it is infeasible."""
-        states = list(itertools.product(self.f, range(self.top + 1), range(self.J)))
-        keys = [(*state, *action) for state in states for action in self.actions(state[1])]
+        states = list(
+            itertools.product(self.f, range(-self.owed, self.top + 1, self.lot), range(self.J))
+        )
+        keys = [(*state, *action) for state in states for action in self.actions(*state[:2])]
         steps, row = [self.step(*key) for key in keys], {state: n for n, state in enumerate(states)}
         flow = sparse.lil_array((len(states), len(keys)))
         for column, (key, (_, following)) in enumerate(zip(keys, steps, strict=True)):
@@ -151,7 +184,11 @@ class Literal:
             return np.array(values, float)
 
         periods = c.periods or list(self.f)
-        for number, span in enumerate([[p] for p in periods] if c.each_period else [periods], 1):
+        spans = [[p] for p in periods] if c.each_period else [periods]
+        if c.every:
+            runs = itertools.groupby(sorted(periods), lambda period: (period - 1) // c.every)
+            spans = [list(run) for _, run in runs]
+        for number, span in enumerate(spans, 1):
             for sense, bound in ((-1, at(c.min, number)), (1, at(c.max, number))):
                 if bound is not None and c.measure in RATIOS:
                     part, whole = (column(name, span) for name in RATIOS[c.measure])

@@ -88,6 +88,28 @@ def random_production(seed, **fixed):
     return mdp_lp.ProductionModel(**keys | fixed)
 
 
+def random_plant(seed, **fixed):
+    """A random production model with some of the keys that go beyond the paper."""
+    rng, model = np.random.default_rng([seed, 1]), random_production(seed, **fixed)
+    lot, horizon = int(rng.choice([1, 1, 2, 3])), model.periods
+    owed, capacity = lot * int(rng.integers(0, 3)), lot * int(rng.integers(1, 5))
+    changes = {
+        "inventory.lot_size": lot,
+        "inventory.capacity": capacity,
+        "inventory.backorders": owed,
+        "inventory.backorder_cost": rng.uniform(0, 3, horizon).round(1) if horizon else 1.2,
+        "start.inventory": int(rng.choice(range(-owed, capacity + 1, lot))),
+        "production.max_batch": rng.integers(0, capacity + owed + 3, horizon),
+        "maintenance.patch.downtime": rng.choice([0, 0.3, 0.5]),
+        "maintenance.renew.downtime": rng.choice([0, 0.9, 1]),
+    }
+    if rng.random() < 0.4:
+        changes["demand"] = {"distribution": "normal", "mean": rng.uniform(0, 5), "sd": 1.5}
+    if rng.random() < 0.4:
+        changes |= {"quality.rejects": "sell", "quality.salvage_value": rng.uniform(0, 4)}
+    return model.with_changes(changes)
+
+
 def random_frame(seed, states=12, actions=3, successors=3):
     """Sparse transitions in which some states lack some actions."""
     rng, rows = np.random.default_rng(seed), []

@@ -3,15 +3,17 @@ import os
 import re
 import shutil
 import subprocess
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
 from pytest import approx
-from support import BUDGET, MODELS, baseline, reference
+from support import BUDGET, MODELS, baseline, limited, reference
 from test_cli import awkward_model
 
 import mdp_lp
 from mdp_lp import plots
+from mdp_lp.display.lookup import lookup_parts
 
 
 def test_the_policy_map_shows_table_8():
@@ -57,7 +59,8 @@ def test_commands_draw_their_pictures(cli, tmp_path, arguments):
 @pytest.mark.parametrize("example", ["hard-budget", "machine-repair", "fleet", "forest"])
 def test_a_report_has_its_sections_in_order_and_needs_no_network(example):
     html = mdp_lp.report(mdp_lp.example(example))
-    sections = ["Recommendation", "Policy", "Prices", "Risk", "Verification", "Formulation"]
+    sections = ["Recommendation", *["By period"] * bool(mdp_lp.example(example).periods), "Look up"]
+    sections += ["Policy", "Prices", "Risk", "Verification", "Formulation"]
     assert re.findall("<h2>(.*)</h2>", html) == sections
     assert "agrees with" in html
     assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="(.*?)"', html))
@@ -69,28 +72,75 @@ def test_notebook_displays_escape_labels():
     assert "&lt;script&gt;" in html
 
 
-# Runs in the page's parent, as the report's own policy forbids scripts.
-PROBE = """<iframe src="{name}" width="{width}" onload="
-const page = this.contentDocument;
-document.body.textContent = JSON.stringify({{
-  broken: [...page.images].filter(image => !image.naturalWidth).length, images: page.images.length,
-  scripts: page.scripts.length,
-  overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-  text: page.body.innerText.replace(/[<>&]/g, '_')}})"></iframe>"""
+def test_a_report_opens_with_the_action_the_cost_and_the_saving_in_the_user_s_words():
+    labels = {"title": "Press", "currency": "EUR", "period": "week", "units": "caps"}
+    model = baseline({"labels": labels, "machine.conditions": ["new", "worn", "failed"]})
+    opening = mdp_lp.report(model).partition("<h2>By period")[0]
+    assert "<h1>Press</h1>" in opening
+    assert "In week 1, with no stock and the machine in condition “new”: do no" in opening
+    assert "The expected cost over 4 weeks is 85.20 EUR. Nine times in ten" in opening
+    loss = mdp_lp.compare(model).set_index("plan")["extra_cost"]["run to failure"]
+    assert re.search(
+        rf"It saves {loss:.2f} EUR \(.*\) over running the machine to failure", opening
+    )
+
+
+def test_a_lookup_that_is_cut_short_names_what_it_leaves_out(monkeypatch):
+    monkeypatch.setattr("mdp_lp.display.lookup._MOST_NUMBERS", 40)
+    parts = list(lookup_parts(mdp_lp.solve(baseline())))
+    assert "Too large for this page: periods 2-4" in parts[-1].text
+
+
+# It runs in the page's parent, as the report's own policy allows only its one script.
+PROBE = """<script>
+function probe(page) {
+  const answers = QUESTIONS.map(question => {
+    question.forEach((value, n) => {
+      const input = page.querySelectorAll("#lookup-form select, #lookup-form input")[n];
+      input.value = value;
+      input.dispatchEvent(new Event("change", {bubbles: true}));
+    });
+    return [...page.querySelectorAll("#lookup-answer dd")].map(dd => dd.textContent);
+  });
+  document.body.textContent = encodeURIComponent(JSON.stringify({
+    broken: [...page.images].filter(image => !image.naturalWidth).length,
+    images: page.images.length, scripts: page.scripts.length, answers, text: page.body.innerText,
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth}));
+}
+</script><iframe src="r.html" width="360" onload="probe(this.contentDocument)"></iframe>"""
+CAP = {"measure": "maintenance_cost", "max": 3, "confidence": 1, "every": 2}
+WIDE = {
+    "inventory": {
+        "capacity": 70,
+        "backorders": 3,
+        "backorder_cost": 1,
+        "holding_cost": 1,
+        "shortage_cost": 9,
+    }
+}
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 @pytest.mark.parametrize(
-    ("model", "width", "said"),
+    ("model", "said"),
     [
-        (lambda: mdp_lp.load(BUDGET), 400, "at a rate of 1.83667 a unit"),
-        (awkward_model, 1200, "_script_alert(1)_/script_"),
+        (lambda: mdp_lp.load(BUDGET), "at a rate of 1.83667 a unit"),
+        (lambda: limited(WIDE | {"machine.conditions": ["a", "b", "c"]}, **CAP), "limit used"),
+        (lambda: mdp_lp.example("fleet"), "old_press"),
+        (awkward_model, "<script>alert(1)</script>"),
     ],
-    ids=["budget", "awkward labels"],
+    ids=["randomised", "capped", "fleet", "awkward labels"],
 )
-def test_a_report_in_a_browser(tmp_path, model, width, said):
-    mdp_lp.report(model(), tmp_path / "r.html")
-    (tmp_path / "probe.html").write_text(PROBE.format(name="r.html", width=width), encoding="utf-8")
+def test_a_browser_looks_up_every_action_of_the_policy(tmp_path, model, said):
+    solution = mdp_lp.solve(model())
+    mdp_lp.report(solution, tmp_path / "r.html")
+    states = list(solution.values)[:-2]
+    table = solution.policy.iloc[:, :-2].map(lambda x: f"{x:g}" if isinstance(x, float) else str(x))
+    groups = dict(list(table.groupby(states, sort=False)))
+    if "state" in states:  # a list shows a label without its runs of spaces
+        groups = {key: rows for key, rows in groups.items() if key[1] == " ".join(key[1].split())}
+    questions = json.dumps(list(groups)).replace("<", r"\u003c")
+    (tmp_path / "probe.html").write_text(PROBE.replace("QUESTIONS", questions), encoding="utf-8")
     flags = (
         "headless disable-gpu disable-quic no-first-run disable-background-networking "
         "disable-component-update disable-sync allow-file-access-from-files dump-dom"
@@ -105,7 +155,10 @@ def test_a_report_in_a_browser(tmp_path, model, width, said):
     dom = subprocess.run(
         command, capture_output=True, encoding="utf-8", timeout=120, check=True
     ).stdout
-    page = json.loads(re.search("<body>(.*)</body>", dom, re.DOTALL)[1])
-    assert (page["broken"], page["scripts"], page["overflow"]) == (0, 0, 0)
+    page = json.loads(unquote(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert page["answers"] == [
+        rows.drop(columns=states).to_numpy().ravel().tolist() for rows in groups.values()
+    ]
+    assert (page["broken"], page["scripts"], page["overflow"]) == (0, 2, 0)  # its data, and ours
     assert page["images"] >= 4
     assert said in page["text"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 from mdp_lp.analysis.evaluate import constraint_use, unbarred_problem
 from mdp_lp.arrays import Ints
 from mdp_lp.dp.induction import least_cost_policy
-from mdp_lp.errors import InfeasibleError, InputError
+from mdp_lp.errors import InfeasibleError, InputError, Notice, SolverError
 from mdp_lp.kinds import Kind, kind_of
 from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.lp.own.edits import Edits
@@ -20,7 +21,7 @@ from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import mdp_of
 from mdp_lp.model.base import Model, members_of
 from mdp_lp.results.result import Result
-from mdp_lp.results.solution import result_of
+from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.subject import Subject, edits_of, model_of, solution_of
 from mdp_lp.tolerances import EXCESS
 
@@ -72,6 +73,19 @@ def compare(subject: Subject) -> pd.DataFrame:
     table["objective"] *= problem.sign
     table.attrs["title"] = title
     return table
+
+
+def under_simpler_rules(solution: Solution) -> dict[str, float]:
+    """Return the objective under each simpler rule, where the constraints can be kept with it."""
+    model, objectives = solution.model, {}
+    for name, rule in kind_of(model).simpler_rules().items() if not edits_of(solution) else ():
+        with (
+            suppress(InfeasibleError, SolverError),
+            warnings.catch_warnings(action="ignore", category=Notice),
+        ):
+            ruled = model.with_changes({"constraints": {**model.constraints, name: rule}})
+            objectives[name] = solution_of(ruled).objective
+    return objectives
 
 
 def _under(edits: Edits, plans: dict[str, Ints]) -> tuple[float, bool]:

@@ -21,13 +21,19 @@ from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.side import SideRow
 from mdp_lp.model.base import vocabulary_of
+from mdp_lp.model.fleet import FleetModel
 from mdp_lp.results import tables
 from mdp_lp.results.result import Result
 from mdp_lp.results.sampling import Runs, Tally
 from mdp_lp.results.solution import result_of
 from mdp_lp.spreadsheet.sheet import Source
-from mdp_lp.subject import Subject, solution_of
+from mdp_lp.subject import Subject, model_of, solution_of
 from mdp_lp.tolerances import INTEGRALITY, ROUNDING
+
+_FOR_A_FLEET = (
+    "dispatch is for a fleet. For what one machine should do now, use advise, as in: mdp-lp advise "
+    "MODEL --period 3 --inventory 2 --machine 1. To keep its limit in every run, add confidence = 1"
+)
 
 
 class _Options(NamedTuple):
@@ -46,6 +52,8 @@ def dispatch(
     `states` has a row for each machine: `machine_name`, and its state as in `policy.csv`.
     `given_up` is how much the machine's priced value suffers from making room for the others.
     """
+    if not isinstance(model_of(subject), FleetModel):
+        raise InputError(_FOR_A_FLEET)
     result = result_of(solution_of(subject))
     rule, problem = Dispatcher(result), result.problem
     if period not in range(1, problem.stages + 1):
@@ -92,9 +100,7 @@ class Dispatcher:
     def __init__(self, result: Result) -> None:
         problem = result.problem
         if not problem.is_fleet:
-            raise InputError(
-                "dispatch is for a fleet. For one machine, add confidence = 1 to a limit"
-            )
+            raise InputError(_FOR_A_FLEET)
         if result.multipliers is None or result.duals is None or result.edited:
             raise InputError(
                 "dispatch needs the model's own shadow prices: it takes no rows of your own, "

@@ -22,6 +22,7 @@ from mdp_lp.errors import Fault, InfeasibleError, InputError, require
 from mdp_lp.files.policy_table import read_policy_table, read_rules
 from mdp_lp.frames import typed
 from mdp_lp.kinds.properties import regret_allowed
+from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.lot import LotMdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Block, Problem, constraints_of
@@ -111,7 +112,9 @@ def evaluate(
                 for old, new in zip(problem.blocks, strict.blocks, strict=True)
             ]
         )
-        priced = optima(strict, carried_multipliers(result_of(best), strict), UNLIMITED)
+        found = optima(strict, carried_multipliers(result_of(best), strict), UNLIMITED)
+        blocks = zip(found, strict.blocks, problem.blocks, strict=True)
+        priced = [_renumbered(optimum, new.mdp, old.mdp) for optimum, new, old in blocks]
     parts = [
         part
         for (block, followed), values, known in zip(result, priced, given, strict=True)
@@ -134,6 +137,23 @@ def evaluate(
         cells.nlargest(_MOST_CELLS, ["loss", "regret"]).reset_index(drop=True),
         list(dict.fromkeys(sheet.notices)),
     )
+
+
+def _renumbered(optimum: Optimum, strict: Mdp, unbarred: Mdp) -> Optimum:
+    """A sure cap lacks the levels at which it is broken. There the optimum has no action."""
+    if strict.level_count == unbarred.level_count:
+        return optimum
+    kept, every = (
+        list(zip(*mdp.amounts_used(np.arange(mdp.level_count)).values(), strict=True))
+        for mdp in (strict, unbarred)
+    )
+    number = {amounts: level for level, amounts in enumerate(every)}
+    plain, level = strict.split(np.arange(strict.state_count))
+    state = unbarred.join(plain, np.array([number[amounts] for amounts in kept])[level])
+    shape = unbarred.stages, unbarred.state_count
+    actions, values = np.full(shape, NO_ACTION), np.zeros(shape)
+    actions[:, state], values[:, state] = optimum.actions, optimum.values
+    return optimum._replace(actions=actions, values=values)
 
 
 def unbarred_problem(model: Model, remembers: bool = False) -> Problem:

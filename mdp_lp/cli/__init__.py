@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from mdp_lp.cli import analysing, checking, explaining, fitting, solving, sweeping
+from mdp_lp.cli import advising, analysing, checking, explaining, fitting, solving, sweeping
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,6 +23,7 @@ app = typer.Typer(
 for command in (
     solving.new,
     solving.solve,
+    advising.advise,
     explaining.explain,
     checking.verify,
     checking.reproduce,

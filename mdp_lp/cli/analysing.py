@@ -147,6 +147,7 @@ def report(
         from mdp_lp.display.terminal import progress_line
 
         with progress_line() as progress:
-            title = title or f"Optimal policy for {model.name}"
-            mdp_lp.report(common.load(model, sets), out, title=title, progress=progress)
+            loaded = common.load(model, sets)
+            title = title or loaded.labels.title or f"Optimal policy for {model.name}"
+            mdp_lp.report(loaded, out, title=title, progress=progress)
         print(f"Wrote {out}")

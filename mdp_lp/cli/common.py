@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 DISAGREED, BAD_INPUT, INFEASIBLE, LIMIT, INTERRUPTED = 1, 2, 3, 4, 130
 
-ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, in TOML.")]
+ModelFile = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model file: TOML, or an xlsx workbook.")
+]
 Sets = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Replace a dotted key. May be repeated."),

@@ -78,7 +78,7 @@ def fit(
         from mdp_lp.display.analysis_view import fit_parts
         from mdp_lp.files.output import refuse_overwriting, require_suffix
 
-        require_suffix(out, ".toml")
+        require_suffix(out, ".toml", ".xlsx")
         refuse_overwriting(out, force=force)
         result = mdp_lp.fit(
             model,

@@ -18,13 +18,15 @@ _MACHINES_WORTH_A_POOL = 200
 
 
 def new(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The model file to write.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The model to write: .toml or .xlsx.")
+    ],
     example: Annotated[
         str, typer.Option(metavar="NAME", help="The example to copy. A wrong name lists them.")
     ] = "budget",
     force: Force = False,
 ) -> None:
-    """Write a commented model to start from."""
+    """Write a commented model file or workbook to start from."""
     with common.reporting():
         from mdp_lp.files.examples import copy_example
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -33,6 +33,7 @@ class Table(NamedTuple):
 
     frame: pd.DataFrame
     title: str = ""
+    of_figures: bool = False  # whether its text is all numbers, already spelt
 
     @property
     def groups(self) -> list[tuple[str, list[str]]]:
@@ -45,7 +46,10 @@ class Table(NamedTuple):
     @property
     def numeric(self) -> list[bool]:
         kinds = self.frame.dtypes
-        return [self.frame.columns.nlevels > 1 or kind.kind in "iuf" for kind in kinds]
+        return [
+            self.of_figures or self.frame.columns.nlevels > 1 or kind.kind in "iuf"
+            for kind in kinds
+        ]
 
     @property
     def rows(self) -> list[list[str]]:
@@ -55,6 +59,12 @@ class Table(NamedTuple):
 class Picture(NamedTuple):
     png: bytes
     description: str
+
+
+class Lookup(NamedTuple):
+    """A policy that a page's reader can query."""
+
+    data: dict[str, Any]
 
 
 class Rows(NamedTuple):
@@ -91,16 +101,20 @@ class Rows(NamedTuple):
                 )
 
 
-Part = Heading | Paragraph | Bullets | Table | Picture | Rows
+Part = Heading | Paragraph | Bullets | Table | Picture | Rows | Lookup
 Parts = Iterator[Part]
 
 
-def table(frame: pd.DataFrame, title: str = "", most: int = 30, rest: str = "") -> Parts:
+def table(
+    frame: pd.DataFrame, title: str = "", most: int = 30, rest: str = "", of_figures: bool = False
+) -> Parts:
     """Yield the first rows of a table, without its empty columns. `rest` tells of the others."""
     filled = [
         key for key in frame if not (frame[key].isna() | (frame[key].astype(object) == "")).all()
     ]
     shown = frame[filled].head(most)
-    yield Table(shown.rename(columns=lambda key: key if "." in key else words(key)), title)
+    yield Table(
+        shown.rename(columns=lambda key: key if "." in key else words(key)), title, of_figures
+    )
     if len(frame) > most:
         yield Paragraph(f"… and {len(frame) - most:,} more rows{f': {rest}' * bool(rest)}.", "note")

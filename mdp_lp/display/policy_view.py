@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ from mdp_lp.wording import counted, percent, spelt, words
 WHOLE = "the saved results (--out, or save) have it all"
 NOT_REACHED = "(not reached)"
 _RANDOMISES = "* This state randomises, as listed below; its likeliest action is shown."
-_GOES_ON = f"The policy goes on with other rules: {WHOLE}."
 DRAW_A_PLAN = (
     "Before the first period, draw one plan at random, and keep to it for ever. The averages are "
     "over that draw, so a single plan may break a constraint."
@@ -39,6 +39,7 @@ class _View(NamedTuple):
     actions: Ints
     randomising: Ints
     reached: Flags  # in any of the periods, or at any of the amounts, that the view stands for
+    periods: Sequence[int] = ()
 
 
 class _Faded(str):
@@ -52,11 +53,11 @@ class _Faded(str):
 
 def policy_parts(block: Block, policy: Policy) -> Parts:
     mdp, kind, grid = block.mdp, kind_of(block.model), StateGrid.of(block.mdp)
-    reached = reached_states(mdp, policy)
+    reached, noun = reached_states(mdp, policy), block.model.labels.period
     if mdp.plan_chances is not None:
         yield Paragraph(DRAW_A_PLAN)
     if grid is None:
-        yield from _list_parts(mdp, policy, reached)
+        yield from _list_parts(mdp, policy, reached, noun)
         return
     in_words = kind.prefers_rules(*grid.shape)
     most = 1 if in_words else min(_MOST_GRIDS, _MOST_ROWS_IN_ALL // min(grid.shape[0], _MOST_ROWS))
@@ -64,7 +65,7 @@ def policy_parts(block: Block, policy: Policy) -> Parts:
         yield Paragraph(
             "The action also depends on how much of each cap has been used so far.", "note"
         )
-        views = _views_by_amount(mdp, policy, reached, most + 1)
+        views = _views_by_amount(mdp, policy, reached, most + 1, noun)
     elif mdp.plan_chances is not None:
         most = mdp.plan_count
         views = [
@@ -74,10 +75,11 @@ def policy_parts(block: Block, policy: Policy) -> Parts:
     else:
         views = [
             _View(
-                "Every period" if mdp.stationary else counted("Period", periods),
+                f"Every {noun}" if mdp.stationary else counted(noun.capitalize(), periods),
                 policy.actions[periods[0] - 1],
                 policy.randomising(periods[0] - 1),
                 reached[np.array(periods) - 1].any(axis=0),
+                periods,
             )
             for periods in policy.equal_periods()[: most + 1]
         ]
@@ -87,7 +89,15 @@ def policy_parts(block: Block, policy: Policy) -> Parts:
     if not in_words:
         yield from _grid_parts(kind, mdp.uncapped, grid, views[:most])
     if len(views) > most:
-        yield Paragraph(_GOES_ON, "note")
+        shown = {period for view in views[:most] for period in view.periods}
+        yield _not_shown(noun, shown - set(views[most].periods), mdp.stages)
+
+
+def _not_shown(noun: str, shown: set[int], stages: int) -> Paragraph:
+    rest = [period for period in range(1, stages + 1) if period not in shown]
+    named = counted(noun, rest)
+    named = named if len(named) < 60 else f"{len(rest):,} {noun}s"
+    return Paragraph(f"Not shown here are other rules, for {named}: {WHOLE}.", "note")
 
 
 def _plans(mdp: Mdp) -> list[tuple[str, slice]]:
@@ -113,7 +123,7 @@ def randomised_parts(rows: pd.DataFrame) -> Parts:
     yield from table(shown.assign(chance=shown["chance"].map(percent)), most=16, rest=WHOLE)
 
 
-def _views_by_amount(mdp: Mdp, policy: Policy, reached: Flags, most: int) -> list[_View]:
+def _views_by_amount(mdp: Mdp, policy: Policy, reached: Flags, most: int, noun: str) -> list[_View]:
     """Return a view for each period and set of amounts used that the policy reaches."""
     views = []
     for t, actions in enumerate(policy.actions):
@@ -128,10 +138,10 @@ def _views_by_amount(mdp: Mdp, policy: Policy, reached: Flags, most: int) -> lis
                 " and ".join("over" if np.isinf(amount) else spelt(amount) for amount in together)
                 for together in zip(*used.values(), strict=True)
             )
-            title = f"Period {t + 1}, {' and '.join(used)} used: {amounts}"
+            title = f"{noun.capitalize()} {t + 1}, {' and '.join(used)} used: {amounts}"
             here = randomising[mixed_level == levels[0]]
             met = np.any([reached[t, mdp.at_level(level)] for level in levels], axis=0)
-            views.append(_View(title, actions[mdp.at_level(levels[0])], here, met))
+            views.append(_View(title, actions[mdp.at_level(levels[0])], here, met, [t + 1]))
         if len(views) >= most:
             break
     return views
@@ -152,7 +162,7 @@ def _grid_parts(kind: Kind, mdp: Mdp, grid: StateGrid, views: list[_View]) -> Pa
         yield _parentheses_note(mdp)
     side = {(kind.field_name(key), ""): _texts(labels[rows]) for key, labels in grid.rows.items()}
     headings = _texts(grid.columns[columns])
-    for (title, actions, randomising, _), unreached in zip(views, marks, strict=True):
+    for (title, actions, randomising, *_), unreached in zip(views, marks, strict=True):
         tables: list[dict[tuple[str, str], Any]] = []
         width = _WIDTH
         for field, chosen in mdp.action_columns(np.maximum(actions, 0)).items():
@@ -187,7 +197,7 @@ def _parentheses_note(mdp: Mdp) -> Paragraph:
     return Paragraph(f"Actions in parentheses are for states that the policy {when}.", "note")
 
 
-def _list_parts(mdp: Mdp, policy: Policy, reached: Flags) -> Parts:
+def _list_parts(mdp: Mdp, policy: Policy, reached: Flags, noun: str) -> Parts:
     if plans := _plans(mdp):  # they stand side by side, as periods do
         policy = Policy(np.array([policy.actions[0, here] for _, here in plans]))
         mdp, reached = mdp.uncapped, np.array([reached[0, here] for _, here in plans])
@@ -205,7 +215,7 @@ def _list_parts(mdp: Mdp, policy: Policy, reached: Flags) -> Parts:
         unreached = ~reached[np.array(periods) - 1].any(axis=0)[state] & (actions != NO_ACTION)
         for row in np.flatnonzero(unreached[:_MOST_LISTED]):
             labels[row], marked = _Faded(f"({labels[row]})"), True
-        heading = ", ".join(fields) if mdp.stationary else counted("period", periods)
+        heading = ", ".join(fields) if mdp.stationary else counted(noun, periods)
         columns[plans[t][0] if plans else heading] = labels
     if list(fields) != ["action"] and not mdp.stationary:
         yield Paragraph(f"Actions read: {', '.join(map(words, fields))}.", "note")
@@ -215,7 +225,7 @@ def _list_parts(mdp: Mdp, policy: Policy, reached: Flags) -> Parts:
     if policy.mixed:
         yield Paragraph(_RANDOMISES, "note")
     if len(groups) > len(shown):
-        yield Paragraph(_GOES_ON, "note")
+        yield _not_shown(noun, {period for periods in shown for period in periods}, mdp.stages)
 
 
 def _texts(labels: Any) -> Any:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from mdp_lp import plots
@@ -15,20 +16,17 @@ from mdp_lp.analysis.simulate import Simulation, simulate
 from mdp_lp.control import Control, Progress
 from mdp_lp.display import analysis_view, solution_view
 from mdp_lp.display.canvas import png
-from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Picture
+from mdp_lp.display.document import Heading, Paragraph, Parts, Picture
 from mdp_lp.display.formulation import formulation_parts
+from mdp_lp.display.lookup import lookup_parts
+from mdp_lp.display.overview import overview_parts, period_parts
 from mdp_lp.display.page import page_html
-from mdp_lp.display.policy_view import DRAW_A_PLAN, rule_parts
-from mdp_lp.dp.evaluation import reached_states
 from mdp_lp.errors import InputError, SolverError, require
 from mdp_lp.files.output import require_suffix, write_text
-from mdp_lp.kinds import kind_of
-from mdp_lp.mdp.policy import Policy
-from mdp_lp.mdp.problem import Block
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.subject import Subject
 from mdp_lp.verification.verify import Verification, verify
-from mdp_lp.wording import percent, spelt
+from mdp_lp.wording import listed
 
 # A frontier takes dozens of solves, so the page draws one only where they are quick.
 _FRONTIER_WORK = 60_000
@@ -38,7 +36,7 @@ def report(
     subject: Subject,
     out: str | PathLike[str] | None = None,
     *,
-    title: str = "Optimal policy",
+    title: str | None = None,
     progress: Progress | None = None,
 ) -> str:
     """Return the page's HTML, and write it to `out` if that is given. It needs no network."""
@@ -49,16 +47,19 @@ def report(
     verified = verify(subject, progress)
     solution = verified.solution
     simulated = simulate(solution, progress=progress)
+    plans = compare(solution) if is_compared(solution.model) else None
     control.report("drawing")
     sections = {
-        "Recommendation": _recommendation(solution, simulated, verified),
+        "Recommendation": _recommendation(solution, simulated, verified, plans),
+        **({"By period": period_parts(solution)} if solution.model.periods else {}),
+        "Look up": lookup_parts(solution),
         "Policy": _policy(solution),
-        "Prices": _prices(solution),
+        "Prices": _prices(solution, plans),
         "Risk": _risk(simulated),
         "Verification": _verification(solution, verified),
         "Formulation": formulation_parts(result_of(solution)),
     }
-    html = page_html(title, sections)
+    html = page_html(title or solution.model.labels.title or "Optimal policy", sections)
     if out is not None:
         write_text(Path(out), html)
     return html
@@ -68,49 +69,18 @@ def _picture(figure: Figure) -> Picture:
     return Picture(png(figure), figure.get_suptitle().replace(r"\$", "$"))
 
 
-def _recommendation(solution: Solution, simulated: Simulation, verified: Verification) -> Parts:
-    result = result_of(solution)
+def _recommendation(
+    solution: Solution, simulated: Simulation, verified: Verification, plans: pd.DataFrame | None
+) -> Parts:
     if not verified.agrees:
         yield Paragraph(
             "This solution FAILED its check. Do not act on it: see Verification.", "lead"
         )
-    yield Paragraph(
-        f"Follow the policy below. Its {solution_view.figure_name(solution)} is "
-        f"{spelt(solution.objective)}.",
-        "lead",
-    )
-    for block, policy in list(result)[:3]:
-        yield from _first_steps(block, policy)
-    low, high = (spelt(simulated.quantiles[key], 4) for key in ("5%", "95%"))
-    facts = [
-        *solution_view.constraint_sentences(solution),
-        f"Nine times in ten, the actual figure lies between {low} and {high}.",
-    ]
-    if solution.status != "optimal":
-        facts.append(f"It is not proved optimal, but is within {solution.gap:.2%} of the optimum.")
-    yield Paragraph("What to expect:")
-    yield Bullets(facts + [f"Note: {notice}." for notice in solution.notices])
-
-
-def _first_steps(block: Block, policy: Policy) -> Parts:
-    mdp, name = block.mdp, block.members[0].name
-    when = "In every period" if mdp.stationary else "In the first period"
-    lot = " (some states randomise: see Policy)" * (0 in policy.mixed)
-    whose, reached = f" for {name}" * bool(name), reached_states(mdp, policy)[0]
-    if mdp.plan_chances is not None:
-        yield Paragraph(DRAW_A_PLAN)
-    for plan in range(mdp.plan_count):
-        if mdp.plan_chances is not None:
-            when = (
-                f"Under plan {plan + 1}, drawn with a chance of {percent(mdp.plan_chances[plan])}"
-            )
-        yield Paragraph(f"{when}{whose}{lot}:")
-        first = mdp.at_level(mdp.levels(0)[plan])
-        actions = policy.actions[0, first]
-        yield from rule_parts(kind_of(block.model).rules(mdp.uncapped, actions, reached[first]))
+    yield from overview_parts(solution, simulated, plans)
 
 
 def _policy(solution: Solution) -> Parts:
+    yield Paragraph("This is an outline. For any one action, use Look up, on screen.", "note")
     for plan in range(result_of(solution).problem.blocks[0].mdp.plan_count):
         yield _picture(plots.policy(solution, plan=plan + 1))
     yield from solution_view.whole_policy_parts(solution, "Action in each state")
@@ -119,7 +89,7 @@ def _policy(solution: Solution) -> Parts:
     yield _picture(plots.values(solution))
 
 
-def _prices(solution: Solution) -> Parts:
+def _prices(solution: Solution, plans: pd.DataFrame | None) -> Parts:
     problem, edits = result_of(solution).problem, result_of(solution).edits
     names = [*solution.model.constraints, *(row.name for row in (edits.rows if edits else ()))]
     yield from solution_view.constraint_parts(solution)
@@ -127,15 +97,24 @@ def _prices(solution: Solution) -> Parts:
         yield Paragraph("The model has no constraints, and so no shadow prices.")
     rows = len(problem.rows) + len(edits.rows if edits else ())
     work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * rows**2
+    undrawn = list(names)
     for name in names[:3] if work <= _FRONTIER_WORK and solution.lp_objective is None else ():
         # A cap or a list of bounds has no frontier, nor have integer variables.
         with suppress(InputError, SolverError):
             yield _picture(plots.frontier(frontier(solution, name)))
+            undrawn.remove(name)
+    if undrawn:
+        named = listed(undrawn[:8] + ["others"] * (len(undrawn) > 8))
+        yield Paragraph(
+            f"Not drawn: the cost against the bound of {named}. The command frontier traces it "
+            "for a single bound that is kept on average.",
+            "note",
+        )
     yield from solution_view.breakdown_parts(solution)
     if len(solution.breakdown) > 1:
         yield _picture(plots.breakdown(solution))
-    if is_compared(solution.model):
-        yield from analysis_view.comparison_parts(compare(solution))
+    if plans is not None:
+        yield from analysis_view.comparison_parts(plans)
 
 
 def _risk(simulated: Simulation) -> Parts:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from mdp_lp.analysis.advice.advise import Advice
 from mdp_lp.analysis.evaluate import Evaluation
 from mdp_lp.analysis.explain.explanation import Explanation
 from mdp_lp.analysis.frontier import Frontier
@@ -12,6 +13,7 @@ from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
 from mdp_lp.display import analysis_view as views
 from mdp_lp.display import terminal
+from mdp_lp.display.advice_view import advice_parts
 from mdp_lp.display.document import Parts
 from mdp_lp.display.explanation_view import explanation_parts
 from mdp_lp.display.lp_view import lp_parts
@@ -27,6 +29,7 @@ from mdp_lp.verification.verify import Verification
 _VIEWS: dict[type, Callable[[Any], Parts]] = {
     Model: model_parts,
     Solution: solution_parts,
+    Advice: advice_parts,
     Explanation: explanation_parts,
     LinearProgram: lp_parts,
     DualLp: lp_parts,

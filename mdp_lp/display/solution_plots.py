@@ -64,8 +64,9 @@ class _Subject:
         self.states = mdp.join(plain_states, level[:, None])
         amounts = mdp.amounts_used(level[self.t :])
         used = [f"{spelt(amount[0])} of {cap} used" for cap, amount in amounts.items()]
+        self.period_name = solution.model.labels.period
         self.of = f" of {name}" * bool(name)
-        self.when = "" if mdp.stationary else f" in period {period}"
+        self.when = "" if mdp.stationary else f" in {self.period_name} {period}"
         self.when += f", with {' and '.join(used)}" * bool(used)
         if mdp.plan_chances is not None:
             self.when += f", under plan {level[0] + 1} of {mdp.plan_count}"
@@ -109,7 +110,7 @@ def _policy_by_period(subject: _Subject) -> Figure:
         _mark(axes, subject.randomising(t), np.full(len(subject.randomising(t)), t))
     _label_axis(axes.xaxis, subject.fields)
     _period_axis(axes.yaxis, mdp.stages, mdp.stationary)
-    label(axes, subject.name(subject.fields), "" if mdp.stationary else "period")
+    label(axes, subject.name(subject.fields), "" if mdp.stationary else subject.period_name)
     return figure
 
 
@@ -246,7 +247,7 @@ def occupancy(solution: Solution, machine: str | None = None) -> Figure:
             extend = "max" if top < chances.max() else "neither"
             figure.colorbar(image, ax=axes, label="probability", extend=extend)
             _period_axis(axes.xaxis, mdp.stages, False)
-            label(axes, "period", f"{name} at the period's start")
+            label(axes, subject.period_name, f"{name} at the {subject.period_name}'s start")
         _label_axis(axes.xaxis if mdp.stationary else axes.yaxis, {field: distinct})
     return figure
 

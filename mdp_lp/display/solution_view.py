@@ -15,13 +15,14 @@ from mdp_lp.kinds import kind_of
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.base import Model
-from mdp_lp.model.constraint import RATIOS
+from mdp_lp.model.constraint import RATIOS, is_money
 from mdp_lp.model.validation import plain
 from mdp_lp.results.constraints import AT_MOST
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.tolerances import NO_DIFFERENCE
-from mdp_lp.wording import percent, spans, spelt, words
+from mdp_lp.wording import money, percent, spans, spelt, words
 
+_MOST_EXPLAINED = 12
 _METHODS = {
     "lp": "the linear program (lp)",
     "decomposition": "decomposition",
@@ -45,7 +46,20 @@ def _each(solution: Solution) -> str:
     mdps = [block.mdp for block in result_of(solution).problem.blocks]
     if not mdps[0].averages:
         return ""
-    return " per unit of time" if any(mdp.timed_by for mdp in mdps) else " per period"
+    return (
+        " per unit of time"
+        if any(mdp.timed_by for mdp in mdps)
+        else f" per {solution.model.labels.period}"
+    )
+
+
+def amount_of(model: Model, measure: str, amount: float) -> str:
+    """Spell an amount of a measure: as money, as a share, or as a plain figure."""
+    if pd.isna(amount):
+        return ""
+    if measure in RATIOS:
+        return f"{100 * amount:.5g}%"
+    return money(amount, model.labels.currency * is_money(measure))
 
 
 def solution_parts(solution: Solution) -> Parts:
@@ -61,7 +75,7 @@ def headline_parts(solution: Solution) -> Parts:
     if solution.status != "optimal":
         state = "Stopped early, not" if result_of(solution).stopped_early else "Not"
         state += " proved optimal"
-    span = f" over {periods} period{'s' * (periods > 1)}" if periods else ""
+    span = f" over {periods} {solution.model.labels.period}{'s' * (periods > 1)}" if periods else ""
     span += " until the process ends" * (solution.model._criterion == "total")
     yield Paragraph(
         f"{state}: {figure_name(solution)} {spelt(solution.objective, 9)}{span}.", "lead"
@@ -129,11 +143,9 @@ def breakdown_parts(solution: Solution) -> Parts:
             "Cost breakdown" if result_of(solution).problem.sign > 0 else "Reward breakdown"
         )
         names = [words(name.removesuffix("_cost")) for name in parts]
-        yield from table(
-            pd.DataFrame(
-                {"part": [*names, "total"], "amount": [*parts.values(), solution.objective]}
-            )
-        )
+        currency, amounts = solution.model.labels.currency, [*parts.values(), solution.objective]
+        heading = f"amount ({currency})" if currency else "amount"
+        yield from table(pd.DataFrame({"part": [*names, "total"], heading: amounts}))
     others = {
         k: v
         for k, v in totals.items()
@@ -146,7 +158,7 @@ def breakdown_parts(solution: Solution) -> Parts:
         yield Paragraph(f"Expected{_each(solution)}: {', '.join(figures)}.")
 
 
-def constraint_parts(solution: Solution) -> Parts:
+def constraint_parts(solution: Solution, sentences: bool = True) -> Parts:
     rows, edits = solution.constraints, result_of(solution).edits
     if edits and edits.variables:
         yield Heading("Your own variables")
@@ -157,7 +169,7 @@ def constraint_parts(solution: Solution) -> Parts:
     yield Heading("Constraints")
     shown = rows[["name", "period", "value", "min", "max", "slack", "shadow_price"]].copy()
     if (rows["last_period"] > rows["period"]).any():
-        shown["period"] = [_window(row) for _, row in rows.iterrows()]
+        shown["period"] = [window_of(row) for _, row in rows.iterrows()]
     known = rows["price_from"].notna()
     shown["shadow_price"] = [
         ""
@@ -171,17 +183,26 @@ def constraint_parts(solution: Solution) -> Parts:
         "" if np.isnan(chance) else percent(chance) + " (simulated)" * (method != "exact")
         for chance, method in zip(rows["chance_broken"], rows["chance_method"], strict=True)
     ]
-    yield from table(shown, most=24, rest=WHOLE)
-    yield Bullets(constraint_sentences(solution))
+    yield from table(
+        shown.rename(columns={"period": _period_heading(solution, shown)}), most=24, rest=WHOLE
+    )
+    if sentences:
+        yield Bullets(constraint_sentences(solution))
 
 
-def _window(row: pd.Series) -> str:
+def _period_heading(solution: Solution, table: pd.DataFrame) -> str:
+    return "period" if (own := solution.model.labels.period) in table else own
+
+
+def window_of(row: pd.Series) -> str:
     return "" if pd.isna(row["period"]) else spans(range(row["period"], row["last_period"] + 1))
 
 
 def constraint_sentences(solution: Solution) -> list[str]:
     groups = list(solution.constraints.groupby("name", sort=False))
-    return [f"{name}: {_meaning(solution, rows)}" for name, rows in groups[:12]]
+    sentences = [f"{name}: {_meaning(solution, rows)}" for name, rows in groups[:_MOST_EXPLAINED]]
+    more = len(groups) - _MOST_EXPLAINED
+    return sentences + [f"… and {more:,} more constraints: {WHOLE}."] * (more > 0)
 
 
 def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
@@ -203,7 +224,7 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
         sentences.append("it is kept, and no rate could be found for loosening it.")
     if (chance := rows["chance_broken"].max()) > 1e-9:
         how = "" if (rows["chance_method"] == "exact").all() else " (simulated)"
-        span = "window" if "-" in _window(rows.iloc[0]) else solution.model.labels.period
+        span = "window" if "-" in window_of(rows.iloc[0]) else solution.model.labels.period
         likeliest = f"in its riskiest {span} " * (len(rows) > 1)
         sentences.append(
             f"It is kept on average only: {likeliest}the actual amount breaks it with a chance of "
@@ -223,12 +244,9 @@ def _price_meaning(solution: Solution, row: pd.Series, count: int) -> str:
     when = (
         ""
         if count == 1
-        else f" in {period}{'s' * ('-' in _window(row))} {_window(row)}, where it matters most,"
+        else f" in {period}{'s' * ('-' in window_of(row))} {window_of(row)}, where it matters most,"
     )
-    sign, amount = (
-        result_of(solution).problem.sign,
-        spelt(abs(price) * step, _price_digits(solution)),
-    )
+    sign, amount = result_of(solution).problem.sign, _price(solution, abs(price) * step)
     side, asks, loosening = (
         ("max", "allowed", "raising") if sign * price < 0 else ("min", "required", "lowering")
     )
@@ -241,6 +259,13 @@ def _price_meaning(solution: Solution, row: pd.Series, count: int) -> str:
         return f"{loosening} the {side}{when} at first {rate}. A large step may gain far less."
     span = _span(row["price_from"], row["price_to"])
     return f"{loosening} the {side}{when} {rate}. That rate holds only for a {side} {span}."
+
+
+def _price(solution: Solution, price: float) -> str:
+    digits, currency = _price_digits(solution), solution.model.labels.currency
+    return (
+        money(float(f"{price:.{digits}g}"), currency, digits) if currency else spelt(price, digits)
+    )
 
 
 def _price_digits(solution: Solution) -> int:

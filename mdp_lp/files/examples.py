@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from mdp_lp.files.model_file import load
+from mdp_lp.files.model_text import write_workbook
 from mdp_lp.files.output import refuse_overwriting, require_suffix, staged
 from mdp_lp.files.shipped import example_path
 
@@ -12,7 +14,11 @@ from mdp_lp.files.shipped import example_path
 def copy_example(name: str, target: Path, force: bool) -> list[Path]:
     """Write the example as `target`, with the files that it names beside it. Return them all."""
     source = example_path(name)
-    require_suffix(target, ".toml")
+    require_suffix(target, ".toml", ".xlsx")
+    if target.suffix.lower() == ".xlsx":
+        refuse_overwriting(target, force=force)
+        write_workbook(target, load(source))
+        return [target]
     text = source.read_text(encoding="utf-8")
     files = {}
     for named in dict.fromkeys(re.findall(r'(?m)^\w+ = "([\w-]+\.(?:csv|toml))"', text)):

@@ -1,11 +1,12 @@
-"""Model files: TOML, which is only ever parsed and never run."""
+"""Model files: TOML or a workbook, which are only ever parsed and never run."""
 
 from __future__ import annotations
 
 import re
 import tomllib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,12 @@ from mdp_lp.files.shipped import example_path
 from mdp_lp.kinds import KINDS, Kind
 from mdp_lp.model.base import Model
 from mdp_lp.model.changes import changed
+from mdp_lp.spreadsheet.book import Book
 from mdp_lp.spreadsheet.text import decode, read_bytes
 
 # The parser takes quadratic time over a key with very many dots, so such a key is refused first.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')[ \t]*+){40}""")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
 _HINTS = {
     "[“”‘’]": 'use straight quotes, "like this"',
     r"=\s*-?\d+,\d": "write decimals with a point, as in 0.5",
@@ -43,7 +46,24 @@ def example(name: str, changes: Mapping[str, Any] | None = None) -> Model:
     return load(example_path(name), changes)
 
 
-def read_toml(path: Path, comments_matter: bool = True) -> tuple[str, dict[str, Any]]:
+@contextmanager
+def read_keys(
+    path: Path, changed_keys: Collection[str], comments_matter: bool = True
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Give a model file's text and keys. While it is open, a workbook's faults gain their cells."""
+    if path.suffix.lower() not in _WORKBOOKS:
+        yield _read_toml(path, comments_matter)
+        return
+    read = next(kind.workbook_reader for kind in KINDS.values() if kind.workbook_reader)
+    cells = read(Book(path))
+    _warn(cells.notices)
+    try:
+        yield "", cells.keys
+    except InputError as error:
+        raise type(error)(cells.placed(error.faults, changed_keys), error.source) from None
+
+
+def _read_toml(path: Path, comments_matter: bool) -> tuple[str, dict[str, Any]]:
     """Return a model file's text and its keys."""
     data = read_bytes(path, limits.MODEL_FILE_BYTES)
     if not comments_matter and b"\0" not in data:  # then their code page does not matter either
@@ -89,15 +109,18 @@ class _Loader:
 
     def load(self, path: Path, changes: Mapping[str, Any], in_fleet: bool = False) -> Model:
         try:
-            return self._load(path, changes, in_fleet)
+            with read_keys(path, changes, comments_matter=False) as (_, keys):
+                return self._load(path, keys, changes, in_fleet)
         except InputError as error:
             raise type(error)(error.faults, error.source or str(path)) from None
 
-    def _load(self, path: Path, changes: Mapping[str, Any], in_fleet: bool) -> Model:
+    def _load(
+        self, path: Path, keys: dict[str, Any], changes: Mapping[str, Any], in_fleet: bool
+    ) -> Model:
         # Changes to a fleet's machines wait until a table of them has been read.
         of_machines = {key: value for key, value in changes.items() if key.startswith("machines.")}
         data = changed(
-            read_toml(path, comments_matter=False)[1],
+            keys,
             {k: v for k, v in changes.items() if k not in of_machines},
         )
         name = data.get("kind")

@@ -1,14 +1,28 @@
-"""Change a model file's values, and keep its comments and layout."""
+"""Write a model file: TOML that keeps its comments and layout, or a workbook."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import tomlkit
 from tomlkit.items import Array, Item
 
 from mdp_lp.errors import InputError
+from mdp_lp.files.output import staged
+from mdp_lp.kinds import kind_of
+from mdp_lp.model.base import Model
+from mdp_lp.spreadsheet.writer import write_tabs
+
+
+def write_workbook(path: Path, model: Model) -> None:
+    kind = kind_of(model)
+    if type(kind).workbook_reader is None:
+        remedy = f"a workbook holds one production machine, and this is a {kind.name}: write TOML"
+        raise InputError(remedy, str(path))
+    with staged(path.parent) as scratch:
+        write_tabs(scratch / path.name, kind.tabs())
 
 
 def edited_toml(text: str, wanted: Mapping[str, Any]) -> str:

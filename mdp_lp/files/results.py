@@ -3,41 +3,29 @@
 from __future__ import annotations
 
 import json
-import math
-import re
 import zipfile
-from collections.abc import Mapping
-from os import PathLike
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from mdp_lp.errors import InputError, TooLargeError, require
+from mdp_lp.errors import InputError, TooLargeError
 from mdp_lp.files.output import SUMMARY, refuse_overwriting, staged, to_json, write_csv
-from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.spreadsheet.writer import Tab, table_tab, write_tabs
 
 _RESULT_TABLES = ("policy", "values", "constraints", "machines")
 _CREATOR = "mdp-lp"
 _WORKBOOK_ROWS = 1_048_575
 
 
-def save(solution: Solution, out: str | PathLike[str], *, force: bool = False) -> None:
-    """Write what `solve --out` writes: a folder of tables, or a workbook if `out` ends in .xlsx.
-
-    Earlier results there are replaced. Any other file in the way needs `force`.
-    """
-    require(solution, Solution)
-    require(out, str, PathLike)
-    tables = {name: getattr(solution, name) for name in ("policy", "values", "constraints")}
-    if result_of(solution).problem.is_fleet:
-        tables["machines"] = solution.machines
-    write_results(Path(out), solution.summary(), tables, force)
+def is_workbook(out: Path) -> bool:
+    return out.suffix.lower() == ".xlsx"
 
 
 def check_destination(out: Path, force: bool) -> None:
     """Earlier results may be replaced. Anything else there may be the user's own."""
-    if out.suffix.lower() == ".xlsx":
+    if is_workbook(out):
         refuse_overwriting(out, force=force or _is_our_workbook(out))
     elif out.exists() and not out.is_dir():
         raise InputError("it is a file: give a folder, or a name that ends in .xlsx", str(out))
@@ -66,12 +54,22 @@ def _is_our_workbook(path: Path) -> bool:
 
 
 def write_results(
-    out: Path, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], force: bool = False
+    out: Path,
+    summary: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    force: bool = False,
+    before: Sequence[Tab] = (),
+    after: Sequence[Tab] = (),
 ) -> None:
-    """Write a folder of CSV files with summary.json, or one workbook if `out` ends in .xlsx."""
+    """Write a folder of CSV files with summary.json, or one workbook, with sheets around them."""
     check_destination(out, force)
-    if out.suffix.lower() == ".xlsx":
-        _write_workbook(out, {"summary": _flat(summary), **tables})
+    if is_workbook(out):
+        tabs = [table_tab(*each) for each in {"summary": _flat(summary), **tables}.items()]
+        with staged(out.parent) as scratch:
+            try:
+                write_tabs(scratch / out.name, [*before, *tabs, *after], _CREATOR)
+            except InputError as error:
+                raise InputError(f"{error}: give a folder", str(out)) from None
         return
     names = [f"{name}.csv" for name in tables]
     stale = set(_earlier_files(out)) - {SUMMARY, *names}
@@ -97,36 +95,9 @@ def _flat(summary: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["key", "value"], dtype=object)
 
 
-def _write_workbook(path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
-    import openpyxl  # slow to import, and most results are CSV
-    from openpyxl.cell import WriteOnlyCell
-
+def check_sheet_sizes(path: Path, tables: Mapping[str, pd.DataFrame]) -> None:
     for name, table in tables.items():
         if len(table) > _WORKBOOK_ROWS:
             raise TooLargeError(
                 f"{name} has {len(table):,} rows, more than a sheet holds: give a folder", str(path)
             )
-        for text in {*table.columns, *table.select_dtypes(exclude="number").to_numpy().ravel()}:
-            if isinstance(text, str) and re.search("[\0-\b\v\f\x0e-\x1f]", text):
-                raise InputError(
-                    f"a workbook cannot hold the label {text!r}: give a folder", str(path)
-                )
-
-    def cell(sheet: Any, value: Any) -> Any:
-        if pd.isna(value):
-            return None
-        if not isinstance(value, str) and math.isfinite(value):
-            return value
-        text = WriteOnlyCell(sheet, str(value))
-        text.data_type = "s"
-        return text
-
-    with staged(path.parent) as scratch:
-        book = openpyxl.Workbook(write_only=True)
-        book.properties.creator = book.properties.lastModifiedBy = _CREATOR
-        for name, table in tables.items():
-            sheet = book.create_sheet(name)
-            sheet.freeze_panes = "A2"
-            for row in (table.columns, *table.itertuples(index=False)):
-                sheet.append([cell(sheet, value) for value in row])
-        book.save(scratch / path.name)

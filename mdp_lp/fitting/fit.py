@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,8 @@ from pydantic import ValidationError
 
 from mdp_lp.arrays import Floats
 from mdp_lp.errors import Fault, InputError, require, suggest
-from mdp_lp.files.model_file import read_toml
-from mdp_lp.files.model_text import edited_toml
+from mdp_lp.files.model_file import read_keys
+from mdp_lp.files.model_text import edited_toml, write_workbook
 from mdp_lp.files.output import refuse_overwriting, write_text
 from mdp_lp.fitting.demand import fit_demand
 from mdp_lp.fitting.quality import fit_defect_rates
@@ -43,9 +44,13 @@ class Fit:
     _text: str = field(repr=False)
 
     def save(self, path: str | PathLike[str], *, force: bool = False) -> None:
-        """Write the model file, with the comments of the one that was fitted."""
+        """Write a workbook, or TOML with the comments of the file that was fitted."""
         refuse_overwriting(Path(path), force=force)
-        write_text(Path(path), edited_toml(self._text, plain(self.model) | {"kind": "production"}))
+        if Path(path).suffix.lower() == ".xlsx":
+            write_workbook(Path(path), self.model)
+        else:
+            keys = plain(self.model) | {"kind": "production"}
+            write_text(Path(path), edited_toml(self._text, keys))
 
     def summary(self) -> dict[str, Any]:
         tables = {name: table.to_dict("records") for name, table in self.tables.items()}
@@ -82,12 +87,13 @@ def fit(
     day_first, encoding: for dates and text that could be read two ways.
     """
     require(model, Model, str, PathLike)
+    changes, cells = changes or {}, ExitStack()
     text, data = (
         ("", plain(model) | {"kind": model.kind})
         if isinstance(model, Model)
-        else read_toml(Path(model))
+        else cells.enter_context(read_keys(Path(model), changes))
     )
-    data, how = changed(data, changes or {}), Reading(**reading)
+    data, how = changed(data, changes), Reading(**reading)
     _check_request(data, [demand, condition, quality], distribution, seasons, first_season)
     roles = {
         "demand": (demand, ("demand", "period")),
@@ -117,7 +123,8 @@ def fit(
         _fit_machine(Given(data, []), graded, how, pooled, actions or {}, found, tables)
     source = "the fitted model" if isinstance(model, Model) else f"{model}, with the estimates,"
     try:
-        fitted = ProductionModel(**changed(data, found))
+        with cells:
+            fitted = ProductionModel(**changed(data, found))
     except InputError as error:
         raise InputError(
             error.faults, source.rstrip(",") if len(error.faults) == 1 else source
@@ -163,8 +170,12 @@ def _fit_machine(
     rates = _valid(fields.list_of(fields.number(0, 1)), given("machine", "defect_rate"))
     matrix = _valid(fields.stochastic_matrix, given("machine", "deterioration"))
     columns = {key: log.required("condition") for key, log in records.items()}
+    names = _valid(fields.list_of(str), given("machine", "conditions"))
+    for key, each in records.items() if names and how.grades is None and how.bins is None else ():
+        if not each.sheet.holds_numbers(columns[key]) or all(map(str.isdigit, names)):
+            each.reading = replace(how, grades=names)
     levels = {key: log.levels(columns[key]) for key, log in records.items()}
-    count = condition_count(how, len(rates or matrix or ()) or None, list(levels.values()))
+    count = condition_count(how, len(rates or matrix or names or ()) or None, list(levels.values()))
     conditions = {
         key: log.conditions(columns[key], levels[key], count) for key, log in records.items()
     }

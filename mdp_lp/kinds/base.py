@@ -7,13 +7,20 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mdp_lp.arrays import Columns, Flags, Floats, Ints
 from mdp_lp.kinds.properties import Property, monotone_properties
+from mdp_lp.kinds.remainder import Remainder
 from mdp_lp.mdp.base import COST, Mdp
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.problem import Block
 from mdp_lp.model.base import Model
+from mdp_lp.model.changes import flatten
+from mdp_lp.model.validation import plain
+from mdp_lp.spreadsheet.book import Book
+from mdp_lp.spreadsheet.keyed import KeyedCells
+from mdp_lp.spreadsheet.writer import Tab, table_tab
 from mdp_lp.wording import spelt, words
 
 _MOST_RULES = 50
@@ -32,9 +39,16 @@ class Kind:
     # The keys of a model file that name a table file, each with its reader.
     table_readers: ClassVar[Mapping[str, Callable[[Path, str | None], Any]]] = {}
 
+    # The reader of a model that is a workbook, for the kind that has one.
+    workbook_reader: ClassVar[Callable[[Book], KeyedCells] | None] = None
+
     not_allowed = "the state has no such action in this period"
     # What `compare` calls the optimum, the optimum under the constraints, and the comparison.
     plan_names = ("optimal", "optimal, within the constraints", "What planning ahead saves")
+    # Each of `simpler_plans`, as a sentence names it.
+    simpler_plan_words: ClassVar[Mapping[str, str]] = {
+        "one period at a time": "taking whatever is best for the present period"
+    }
     # Why `compare` and `structure` have nothing to say, if so.
     without_plans: str | None = None
     without_properties: str | None = None
@@ -65,6 +79,21 @@ class Kind:
         parameters = {key: keys[key] for key in keys if key not in Model.model_fields}
         return sentence, {"parameters": parameters}
 
+    def tabs(self) -> list[Tab]:
+        """Return the model's keys as the sheets of a workbook."""
+        model = self.model
+        keys = {"kind": self.name, "horizon": model.horizon, "discount": model.discount}
+        keys |= plain(self.description()[1] | {"constraints": model.constraints}, 1)
+        rows = [
+            (
+                key,
+                value if isinstance(value, int | float) else getattr(value, "__name__", str(value)),
+            )
+            for key, value in flatten(keys).items()
+            if value != {}
+        ]
+        return [table_tab("Settings", pd.DataFrame(rows, columns=["key", "value"], dtype=object))]
+
     def formulas(self) -> tuple[str, str] | None:
         """Return a sentence that leads to the period's cost, and that cost in symbols."""
         return None
@@ -77,6 +106,18 @@ class Kind:
         *first, last = map(self.field_name, rows)
         down = " and ".join(filter(None, [", ".join(first), last]))
         return f"Rows are the {down}, and columns the {self.field_name(column, 'long')}."
+
+    def state_words(self, state: Mapping[str, Any]) -> str:
+        """Return a phrase such as "in state worn"."""
+        fields = ", ".join(f"{self.field_name(key)} {spelt(value)}" for key, value in state.items())
+        return f"{'in' if list(state) == ['state'] else 'with'} {fields}"
+
+    def action_words(self, action: Mapping[str, Any]) -> str:
+        return _phrases({key: np.array([value], object) for key, value in action.items()})[0]
+
+    def period_headings(self, measures: list[str]) -> dict[str, str]:
+        """Return those of the measures that a table by period shows, each with its heading."""
+        return {name: words(name) for name in measures}
 
     def prefers_rules(self, rows: int, columns: int) -> bool:
         """Tell whether a policy of this many states is better given in words than as a grid."""
@@ -106,11 +147,32 @@ class Kind:
 
     # Analyses
 
+    def nearest_state(self, fields: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        """Return the state that stands for a real one, and a notice if they differ."""
+        return fields, []
+
+    def remainder(self, skipped: int, first: int, constraints: Mapping[str, Any]) -> Model:
+        """Return the model without its first periods, starting in the state of this number."""
+        model = self.model
+        return Remainder(
+            whole=model,
+            skipped=skipped,
+            first=first,
+            horizon=model.periods - skipped if model.periods else model.horizon,
+            discount=model.discount,
+            criterion=model.criterion,
+            constraints=dict(constraints),
+        )
+
     def simpler_plans(self, mdp: Mdp) -> dict[str, Ints]:
         """Return the actions [t, state] of ways to plan that ignore something."""
         nothing = np.zeros(mdp.state_count)
         actions = [mdp.backup(t, nothing, [(COST, 1.0)])[1] for t in range(mdp.stages)]
         return {"one period at a time": np.array(actions)}
+
+    def simpler_rules(self) -> dict[str, dict[str, Any]]:
+        """Return constraints that state simpler ways to plan, each as a sentence names it."""
+        return {}
 
     def properties(self, block: Block, multipliers: Floats | None) -> Iterator[Property]:
         """Test the policy's structure at the shadow prices, where there are any."""

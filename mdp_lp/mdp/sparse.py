@@ -21,6 +21,7 @@ from mdp_lp.model.sparse_table import PeriodTable, SparseTable
 class SparseMdp(Mdp):
     def __init__(self, model: EquationModel, table: SparseTable) -> None:
         super().__init__(model.periods, model.discount, model._criterion)
+        self.given = table
         self._first = first = table.in_period(1)
         if self.until_end:
             table = replace(table, in_period={1: first.ending_at(first.end_states)}.__getitem__)

@@ -24,6 +24,10 @@ RATIOS = {
 }
 
 
+def is_money(measure: str) -> bool:
+    return measure in ("cost", "reward") or measure.endswith("_cost")
+
+
 def _measure(value: Any) -> Any:
     if not (isinstance(value, str) or callable(value)):
         raise ValueError('give the name of a measure, such as "maintenance_cost"')

@@ -31,8 +31,8 @@ class PricedMachine:
     A policy with one action a state has no prices, so there `values` are the policy's own.
     """
 
-    def __init__(self, result: Result, number: int) -> None:
-        self.result, self.number = result, number
+    def __init__(self, result: Result, number: int, every_action: bool = True) -> None:
+        self.result, self.number, self._every_action = result, number, every_action
         self.block, self.policy = result.problem.blocks[number], result.policies[number]
         self.has_prices = result.duals is not None
 
@@ -40,7 +40,7 @@ class PricedMachine:
     def mdp(self) -> Mdp:
         """The solvers leave out actions that cannot matter, but in an LP that a user holds."""
         block, problem = self.block, self.result.problem
-        if self.result.edited:
+        if self.result.edited or not self._every_action:
             return block.mdp
         counted = [each for each in problem.side_constraints if each in block.side_constraints]
         whole = mdp_of(block.model, counted, Needs(every_action=True, remembers=problem.remembers))

@@ -109,6 +109,13 @@ class Solution:
         return typed(pd.DataFrame(self._constraints, columns=list(columns)), columns)
 
     @property
+    def by_period(self) -> pd.DataFrame:
+        """Each measure's expected amount in each period, not discounted. A fleet's are summed."""
+        if self.model.periods is None:
+            raise InputError("an infinite horizon has no periods: its figures are in totals")
+        return tables.by_period(self._result)
+
+    @property
     def machines(self) -> pd.DataFrame:
         """For a fleet, each machine's objective and its share of each shared resource."""
         if not self._result.problem.is_fleet:

@@ -92,25 +92,40 @@ def values(result: Result) -> pd.DataFrame:
     return frame(parts(), last=("value", "dual", "gain"))
 
 
+def _summed(result: Result, name: str, of_ratio: str | None = None) -> Floats:
+    """Return a measure in each period, over the machines that have it."""
+    total = np.zeros(result.problem.stages)
+    for number, block in enumerate(result.problem.blocks):
+        amounts = result.by_period(number, Quantity(name))
+        if amounts is not None and of_ratio in (None, *block.mdp.ratios):
+            total += block.count * amounts
+    return total
+
+
+def _names(result: Result) -> tuple[list[str], list[str]]:
+    mdps = [block.mdp for block in result.problem.blocks]
+    measures = dict.fromkeys(name for mdp in mdps for name in mdp.measures)
+    return list(measures), list(dict.fromkeys(name for mdp in mdps for name in mdp.ratios))
+
+
 def measure_totals(result: Result) -> dict[str, float | None]:
-    blocks = result.problem.blocks
-
-    def total(name: str, of_ratio: str | None = None) -> float:
-        amounts = [
-            (block.count, result.by_period(number, Quantity(name)))
-            for number, block in enumerate(blocks)
-            if of_ratio in (None, *block.mdp.ratios)
-        ]
-        return sum(
-            count * float(by_period.sum()) for count, by_period in amounts if by_period is not None
-        )
-
-    names = dict.fromkeys(name for block in blocks for name in block.mdp.measures)
-    totals: dict[str, float | None] = {name: total(name) for name in names}
-    for name in dict.fromkeys(name for block in blocks for name in block.mdp.ratios):
-        part, whole = (total(measure, name) for measure in RATIOS[name])
+    measures, ratios = _names(result)
+    totals: dict[str, float | None] = {n: float(_summed(result, n).sum()) for n in measures}
+    for name in ratios:
+        part, whole = (float(_summed(result, measure, name).sum()) for measure in RATIOS[name])
         totals[name] = part / whole if whole > 0 else None
     return totals
+
+
+def by_period(result: Result) -> pd.DataFrame:
+    measures, ratios = _names(result)
+    columns = {name: _summed(result, name) for name in measures if name != "visits"}
+    for name in ratios:
+        part, whole = (_summed(result, measure, name) for measure in RATIOS[name])
+        columns.setdefault(RATIOS[name][1], whole)
+        columns[name] = np.divide(part, whole, out=np.full_like(part, np.nan), where=whole > 0)
+    columns.pop("period", None)
+    return pd.DataFrame({"period": np.arange(1, result.problem.stages + 1)} | columns)
 
 
 def breakdown(result: Result) -> dict[str, float]:

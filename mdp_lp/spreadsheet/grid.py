@@ -109,7 +109,7 @@ def whole_sheets(path: Path, if_titled: Collection[str]) -> dict[str, NDArray[np
     """Return each visible sheet's cells from A1, if it is a workbook with one of these titles."""
     if not zipfile.is_zipfile(path):
         return {}
-    with _opened(read_bytes(path, limits.TABLE_FILE_BYTES), str(path)) as book:
+    with opened(read_bytes(path, limits.TABLE_FILE_BYTES), str(path)) as book:
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         if not any(heading_key(sheet.title) in if_titled for sheet in sheets):
             return {}
@@ -119,7 +119,7 @@ def whole_sheets(path: Path, if_titled: Collection[str]) -> dict[str, NDArray[np
 
 
 def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Grid:
-    with _opened(data, source) as book:
+    with opened(data, source) as book:
         sheet, header = _choose_sheet(book, source, keys, name)
         cells = _cells(sheet, header + 1, source)
     if not len(cells):
@@ -128,19 +128,19 @@ def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Gri
 
 
 @contextmanager
-def _opened(data: bytes, source: str) -> Iterator[Any]:
+def opened(
+    data: bytes, source: str, most: int = limits.TABLE_FILE_BYTES, **options: bool
+) -> Iterator[Any]:
     import openpyxl  # slow to import, and most tables are CSV
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > limits.TABLE_FILE_BYTES:
-            raise TooLargeError(
-                f"it unpacks to {unpacked:,} bytes; the limit is {limits.TABLE_FILE_BYTES:,}",
-                source,
-            )
+        if unpacked > most:
+            raise TooLargeError(f"it unpacks to {unpacked:,} bytes; the limit is {most:,}", source)
         with warnings.catch_warnings(action="ignore"):
-            yield openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            options = {"read_only": True, "data_only": True} | options
+            yield openpyxl.load_workbook(io.BytesIO(data), **options)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in any of several libraries' own ways

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,20 @@ from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.kinds.base import Kind, Rule
 from mdp_lp.kinds.production.machine import Machine
 from mdp_lp.kinds.production.model import ProductionModel
+from mdp_lp.kinds.production.periods import keys_after
 from mdp_lp.kinds.production.plans import planned_separately, run_to_failure
 from mdp_lp.kinds.production.rules import rules
 from mdp_lp.kinds.production.structure import paper_properties
+from mdp_lp.kinds.production.workbook.read import keys_in
+from mdp_lp.kinds.production.workbook.write import tabs_of
 from mdp_lp.kinds.properties import Property
 from mdp_lp.mdp.base import Mdp, Needs
 from mdp_lp.mdp.problem import Block, mdp_of
 from mdp_lp.model.base import Model
+from mdp_lp.model.changes import parse_value
+from mdp_lp.spreadsheet.writer import Tab
 from mdp_lp.textbook.equations import Action, State
-from mdp_lp.wording import spelt
+from mdp_lp.wording import listed, spelt
 
 _FIELD_NAMES = {
     "inventory": {"short": "stock"},
@@ -28,8 +33,15 @@ _FIELD_NAMES = {
         "long": "machine condition",
         "axis": "machine condition (0 is new)",
     },
-    "produce": {"short": "units to produce"},
-    "inspect": {"short": "units to inspect"},
+}
+_BY_PERIOD = {
+    "units_demanded": "demand",
+    "units_produced": "made",
+    "units_held": "stock at end",
+    "units_backordered": "owed at end",
+    "fill_rate": "served on time",
+    "maintenance_cost": "maintenance spend",
+    "cost": "total cost",
 }
 # Plain Pyomo takes about two seconds over this many nonzeros.
 _TEXTBOOK_NONZEROS = 150_000
@@ -38,6 +50,7 @@ _TEXTBOOK_NONZEROS = 150_000
 class ProductionKind(Kind):
     model_class = ProductionModel
     model: ProductionModel
+    workbook_reader = keys_in
 
     not_allowed = (
         "the action is not allowed: name one of the model's maintenance actions, produce no more "
@@ -49,6 +62,10 @@ class ProductionKind(Kind):
         "together, within the constraints",
         "What planning maintenance and production together saves",
     )
+    simpler_plan_words = {  # noqa: RUF012
+        "planned separately": "planning maintenance and production separately",
+        "run to failure": "running the machine to failure",
+    }
     unit = "units"
 
     @classmethod
@@ -66,6 +83,9 @@ class ProductionKind(Kind):
         keys = self.model._keys()
         return "", {key: keys[key] for key in keys if key not in Model.model_fields}
 
+    def tabs(self) -> list[Tab]:
+        return super().tabs() if self.model._parameters() else tabs_of(self.model)
+
     def formulas(self) -> tuple[str, str] | None:
         if not self.model._has_arrays:
             return None
@@ -79,6 +99,8 @@ class ProductionKind(Kind):
         return sentence, _period_cost(self.model)
 
     def field_name(self, field: str, length: str = "short") -> str:
+        if field in ("produce", "inspect"):
+            return f"{self.model.labels.units} to {field}"
         names = _FIELD_NAMES.get(field, {"short": field})
         length = "long" if length == "axis" and self.model.machine.conditions else length
         return names.get(length, names["short"])
@@ -88,11 +110,55 @@ class ProductionKind(Kind):
         new = " (0 is new)" * (not self.model.machine.conditions)
         return f"Rows are the stock{owed}, and columns the machine's condition{new}."
 
+    def state_words(self, state: Mapping[str, Any]) -> str:
+        stock, condition = state["inventory"], state["machine"]
+        held = f"{self._units(abs(stock))} {'owed' if stock < 0 else 'in stock'}"
+        return f"with {held if stock else 'no stock'} and the machine in condition " + (
+            f"“{condition}”" if self.model.machine.conditions else str(condition)
+        )
+
+    def action_words(self, action: Mapping[str, Any]) -> str:
+        name, made, inspected = (action[key] for key in Action._fields)
+        idle = name in (0, next(iter(self.model.maintenance)))
+        steps = ["do no maintenance" if idle else f"maintain ({name})"]
+        steps.append(f"make {self._units(made) if made else 'nothing'}")
+        if made:
+            steps.append(f"inspect {'all' if inspected == made else spelt(inspected or 'none')}")
+        return listed(steps)
+
+    def _units(self, count: int) -> str:
+        units = self.model.labels.units
+        return "1 unit" if (count, units) == (1, "units") else f"{count:,} {units}"
+
+    def period_headings(self, measures: list[str]) -> dict[str, str]:
+        return {name: heading for name, heading in _BY_PERIOD.items() if name in measures}
+
     def prefers_rules(self, rows: int, columns: int) -> bool:
         return rows > 21 or columns > 5
 
     def rules(self, mdp: Mdp, actions: Ints, reached: Flags) -> list[Rule]:
         return rules(Machine(self.model, mdp), actions, reached)
+
+    def nearest_state(self, fields: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        stock, levels = parse_value(str(fields["inventory"])), self.model.inventory.levels
+        if type(stock) not in (int, float) or not levels[0] <= stock <= levels[-1]:
+            return fields, []
+        lots = int(stock // levels.step * levels.step)
+        notice = f"the stock of {stock:,} is counted as {lots:,}, in whole lots of {levels.step:,}"
+        return fields | {"inventory": lots}, [notice] * (lots != stock)
+
+    def remainder(self, skipped: int, first: int, constraints: Mapping[str, Any]) -> Model:
+        model = self.model
+        if not model._has_arrays:
+            return super().remainder(skipped, first, constraints)
+        stock, condition = divmod(first, len(model.machine.defect_rate))
+        return type(model).from_model(
+            model,
+            **keys_after(model._keys(), skipped),
+            horizon=model.periods - skipped if model.periods else model.horizon,
+            start={"inventory": model.inventory.levels[stock], "machine": condition},
+            constraints=constraints,
+        )
 
     def simpler_plans(self, mdp: Mdp) -> dict[str, Ints]:
         machine = Machine(self.model, mdp)
@@ -101,6 +167,16 @@ class ProductionKind(Kind):
             "run to failure": run_to_failure(machine),
         }
         return {name: actions for name, actions in plans.items() if actions is not None}
+
+    def simpler_rules(self) -> dict[str, dict[str, Any]]:
+        where = {
+            "machine": list(
+                self.model._names.get("machine", range(len(self.model.machine.defect_rate)))
+            )[:-1],
+            "maintenance": list(self.model.maintenance)[1:],
+        }
+        ban = {"measure": "visits", "max": 0, "where": where}
+        return {"maintaining only in the worst condition": ban} if all(where.values()) else {}
 
     def properties(self, block: Block, multipliers: Floats | None) -> Iterator[Property]:
         return paper_properties(Machine(self.model, block.mdp.uncapped), block, multipliers)

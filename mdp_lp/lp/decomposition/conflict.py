@@ -97,11 +97,7 @@ class Diagnosis:
     def _conflict(self, bound: Bound, others: list[Bound]) -> Conflict:
         constraint, side = bound.scoped.constraint, bound.side
         try:
-            level = (
-                self._nearest_cap(bound, others)
-                if constraint.confidence
-                else self.tightest(bound, others)
-            )
+            level = self.nearest(bound, others)
         except (InfeasibleError, TooLargeError):
             if constraint.confidence and side == "max" and constraint.min is not None:
                 return self._conflict(Bound(bound.scoped, "min"), others)
@@ -121,6 +117,11 @@ class Diagnosis:
         return Conflict(
             bound.scoped.name, side, float(level), advice_on(subject, side, float(level), when)
         )
+
+    def nearest(self, bound: Bound, others: list[Bound]) -> Floats:
+        """Return the level nearest to a bound's own that can be met while the others hold."""
+        is_cap = bound.scoped.constraint.confidence
+        return self._nearest_cap(bound, others) if is_cap else self.tightest(bound, others)
 
     def tightest(self, bound: Bound, others: Sequence[Bound]) -> Floats:
         """Return the tightest level of an expected bound that can be met while the others hold."""

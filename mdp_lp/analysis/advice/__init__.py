@@ -1,0 +1,1 @@
+"""What to do now, from the period, the state and what has been spent."""

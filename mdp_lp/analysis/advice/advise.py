@@ -1,0 +1,186 @@
+"""Plan the periods that are left afresh, from the state that the machine is really in."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.analysis.advice.bounds import SIDES, Left, as_keys, bounds_left, loosened
+from mdp_lp.analysis.advice.state import fields_given, state_number
+from mdp_lp.control import Control, Progress
+from mdp_lp.errors import Fault, InfeasibleError, InputError, Notice, require
+from mdp_lp.frames import typed
+from mdp_lp.kinds import kind_of
+from mdp_lp.mdp.problem import mdp_of
+from mdp_lp.mdp.side import SideConstraint
+from mdp_lp.methods import solve_fastest
+from mdp_lp.model.base import Model
+from mdp_lp.model.equations import EquationModel
+from mdp_lp.results import RESULT_FORMAT
+from mdp_lp.results.action_values import PricedMachine
+from mdp_lp.results.result import Result
+from mdp_lp.results.solution import Solution, result_of
+
+_NEXT_BEST = 3
+_MOST_ALTERNATIVES = 8
+_BOUND_COLUMNS = {"name": "str", "period": "Int64", "last_period": "Int64", "measure": "str"}
+_BOUND_FIGURES = ("min", "max", "used", "expected", "nearest_min", "nearest_max")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Advice:
+    """What to do now. `objective` is the expected cost, or reward, from this period on.
+
+    `actions` has the action's columns and its `probability`. `alternatives` has the next best
+    actions and how much `worse` each is: at least that much, unless `worse_is_exact`.
+    `constraints` has each bound that still applies, what was `used` of it, and what more is
+    `expected`. Where one can no longer be met, `nearest_min` or `nearest_max` is the bound that
+    this plan keeps in its place, and the status is "infeasible".
+    """
+
+    model: Model
+    period: int | None
+    state: dict[str, Any]
+    status: str
+    objective: float
+    actions: pd.DataFrame
+    alternatives: pd.DataFrame
+    worse_is_exact: bool
+    constraints: pd.DataFrame
+    notices: list[str]
+    _rest: Solution = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """Return what `advise --json` prints."""
+        figures = {key: value for key, value in vars(self).items() if key not in ("model", "_rest")}
+        tables = {
+            k: v.to_dict("records") for k, v in figures.items() if isinstance(v, pd.DataFrame)
+        }
+        return {"format": RESULT_FORMAT} | figures | tables
+
+    def __repr__(self) -> str:
+        actions = self.actions.to_dict("records")
+        return f"<Advice: {self.status}, objective {self.objective:.9g}, {actions}>"
+
+    def _repr_html_(self) -> str:
+        from mdp_lp.display.advice_view import advice_parts  # that layer lies above this one
+        from mdp_lp.display.page import fragment
+
+        return fragment(advice_parts(self))
+
+
+def advise(
+    model: Model,
+    period: int = 1,
+    state: Any = None,
+    *,
+    used: Mapping[str, float] | None = None,
+    progress: Progress | None = None,
+    **fields: Any,
+) -> Advice:
+    """Return the best action now, as in advise(model, 6, inventory=2, machine="worn").
+
+    state: a table's state, or all the fields at once as a tuple or dict.
+    used: what has already been counted against each constraint, in its present window.
+    """
+    require(model, Model)
+    require(period, Integral)
+    require(used or {}, Mapping)
+    if not isinstance(model, EquationModel):
+        raise InputError("advise is for one machine. For a fleet, use dispatch")
+    if not 1 <= period <= (model.periods or np.inf):
+        remedy = f"give one from 1 to {model.periods}" if model.periods else "give 1 or more"
+        raise InputError([Fault("period", remedy, period)])
+    kind, mdp, control = kind_of(model), mdp_of(model), Control(progress=progress)
+    skipped = int(period) - 1 if model.periods else 0
+    given, rounded = kind.nearest_state(fields_given(mdp, skipped, state, fields))
+    first = state_number(mdp, skipped, given)
+    amounts = {name: np.asarray(amount).tolist() for name, amount in (used or {}).items()}
+    stated, notices = bounds_left(model, skipped, amounts)
+
+    bounds = stated
+    for _ in range(2 * len(stated) + 1):  # each round ends one conflict
+        with warnings.catch_warnings(action="ignore", category=Notice):
+            rest = kind.remainder(skipped, first, as_keys(bounds))
+        try:
+            solution = solve_fastest(rest, progress=progress)
+            break
+        except InfeasibleError as error:
+            control.report("finding the nearest plan")
+            failure, bounds = error, loosened(rest, bounds, control)
+    else:
+        raise failure
+
+    result = result_of(solution)
+    actions, alternatives = _choices(result)
+    return Advice(
+        model,
+        int(period) if model.periods else None,
+        {name: column.tolist()[0] for name, column in mdp.state_columns(np.array([first])).items()},
+        solution.status if bounds is stated else "infeasible",
+        solution.objective,
+        actions,
+        alternatives,
+        not result.problem.rows,
+        _constraints(result, stated, bounds),
+        [*rounded, *notices, *result.notices, *model._approximations],
+        solution,
+    )
+
+
+def _choices(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The others are the next best few, and the best under each named choice, such as a repair."""
+    machine = PricedMachine(result, 0, every_action=False)
+    mdp, rule = machine.mdp, machine.policy.rule(0)
+    rule = rule.select(mdp.start[rule.state] > 0)
+    codes, position = np.unique(rule.action, return_inverse=True)  # several plans may share one
+    chances = np.bincount(position, rule.probability * mdp.start[rule.state])
+    actions = pd.DataFrame(mdp.action_columns(codes) | {"probability": chances})
+
+    pairs = mdp.pairs_in(0, rule.state[:1])
+    worse = result.problem.sign * machine.figures(pairs)["reduced_cost"]
+    others = pd.DataFrame(mdp.action_columns(pairs.action) | {"worse": np.maximum(worse, 0)})
+    others = others[~np.isin(pairs.action, codes) & np.isfinite(worse)]
+    others = others.sort_values("worse", kind="stable")
+    shown = np.arange(len(others)) < _NEXT_BEST
+    for name in others.select_dtypes(exclude="number"):
+        shown |= ~others[name].duplicated().to_numpy()
+    return (
+        actions.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
+        others[shown].head(_MOST_ALTERNATIVES * (not mdp.averages)).reset_index(drop=True),
+    )
+
+
+def _constraints(result: Result, stated: Sequence[Left], kept: Sequence[Left]) -> pd.DataFrame:
+    sources = itertools.groupby(result.problem.side_constraints, lambda each: each.name)
+    records = [
+        record
+        for asked, met, (_, rows) in zip(stated, kept, sources, strict=True)
+        for record in _records(result, asked, met, list(rows))
+    ]
+    types = _BOUND_COLUMNS | dict.fromkeys(_BOUND_FIGURES, float)
+    table = typed(pd.DataFrame(records, columns=list(types)), types)
+    return table.sort_values("period", kind="stable", ignore_index=True)
+
+
+def _records(
+    result: Result, asked: Left, met: Left, rows: Sequence[SideConstraint]
+) -> Iterator[dict[str, Any]]:
+    for window, row in zip(asked.windows, rows, strict=True):
+        record = {"name": asked.name, "measure": window.stated.measure_name, "used": asked.used}
+        record |= {"min": window.lower, "max": window.upper, "expected": result.value(row)}
+        if not result.problem.stationary:
+            record |= {"period": min(window.stages) + 1, "last_period": max(window.stages) + 1}
+        for side, level in zip(SIDES, (row.lower, row.upper), strict=True):
+            if level is not None and getattr(asked.constraint, side) != getattr(
+                met.constraint, side
+            ):
+                record[f"nearest_{side}"] = level + (asked.used or 0)
+        yield record

@@ -1,0 +1,135 @@
+"""What is left of each bound when some periods have passed, and the nearest that can be met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+from mdp_lp.control import Control
+from mdp_lp.errors import Fault, InfeasibleError, InputError, TooLargeError, suggest
+from mdp_lp.lp.decomposition.conflict import Diagnosis, bounds_of, irreducible
+from mdp_lp.mdp.meter import exact
+from mdp_lp.mdp.side import Scoped, SideConstraint, side_constraints_of
+from mdp_lp.model.base import Model
+from mdp_lp.model.constraint import Constraint
+from mdp_lp.model.fields import number
+from mdp_lp.wording import counted
+
+SIDES = ("min", "max")
+
+
+@dataclass(frozen=True)
+class Left:
+    """A constraint's present window, or its later ones, counted from the period of the advice."""
+
+    name: str
+    windows: Sequence[SideConstraint]  # as the model states them
+    used: float | None  # None for later windows, and for a share
+    constraint: Constraint
+
+
+def bounds_left(
+    model: Model, skipped: int, used: Mapping[str, float]
+) -> tuple[list[Left], list[str]]:
+    """Return the bounds that still apply, the present windows first, and any notices."""
+    _check(model, used)
+    present, later, notices = [], [], []
+    for name, stated in model.constraints.items():
+        every = side_constraints_of(Scoped(name, stated), model.periods or 1)
+        windows = sorted((w for w in every if max(w.stages) >= skipped), key=lambda w: w.stages)
+        if windows and min(windows[0].stages) <= skipped:
+            window, amount = windows.pop(0), None if stated.is_ratio else used.get(name, 0.0)
+            present.append(_left(model, [window], skipped, amount))
+            if name not in used and (past := [t + 1 for t in sorted(window.stages) if t < skipped]):
+                notices.append(_unaccounted(name, stated, counted(model.labels.period, past)))
+        elif used.get(name):
+            notices.append(f"{name} is not open now, so what was used of it plays no part")
+        if windows:
+            later.append(_left(model, windows, skipped, None))
+    return present + later, notices
+
+
+def _unaccounted(name: str, stated: Constraint, past: str) -> str:
+    if stated.is_ratio:
+        return f"{name} is kept over what is to come, whatever it was in {past}"
+    return f"nothing is counted against {name} for {past}: give the amount as used"
+
+
+def _check(model: Model, used: Mapping[str, float]) -> None:
+    faults = []
+    for name, amount in used.items():
+        try:
+            number()(amount)
+            if name not in model.constraints:
+                known = suggest(name, model.constraints) if model.constraints else "there is none"
+                raise ValueError(f"no constraint has this name; {known}")
+            if model.constraints[name].is_ratio:
+                raise ValueError("a share is not used up: change its bound instead")
+            if model._criterion in ("average", "discounted"):
+                raise ValueError(f"a bound on the {model._criterion} amount has no running total")
+        except ValueError as error:
+            faults.append(Fault(f"used {name}", str(error), amount))
+    if faults:
+        raise InputError(faults)
+
+
+def _left(model: Model, windows: list[SideConstraint], skipped: int, used: float | None) -> Left:
+    stated, changes = windows[0].stated, dict[str, Any]()
+    for side, bounds in zip(
+        SIDES, zip(*((w.lower, w.upper) for w in windows), strict=True), strict=True
+    ):
+        if bounds[0] is not None:  # in fractions, so that 3 − 1.2 still pays for a repair of 1.8
+            left = tuple(float(exact(bound) - exact(used or 0)) for bound in bounds)
+            changes[side] = left if len(set(left)) > 1 else left[0]
+    if model.periods:
+        periods = [sorted(t + 1 - skipped for t in w.stages if t >= skipped) for w in windows]
+        changes["periods"] = tuple(period for run in periods for period in run)
+        if stated.every not in (None, 1):
+            changes["every"] = tuple(np.diff([0, *(run[-1] for run in periods)]).tolist())
+    if callable(stated.measure) and skipped:
+        changes["measure"] = _later(stated.measure, skipped)
+    return Left(windows[0].name, windows, used, stated.model_copy(update=changes))
+
+
+def _later(measure: Callable[..., float], skipped: int) -> Callable[..., float]:
+    return wraps(measure)(lambda t, *fields: measure(t + skipped, *fields))
+
+
+def as_keys(bounds: Sequence[Left]) -> dict[str, dict[str, Any]]:
+    """Return them as a model's constraints, in their order."""
+    return {name: dict(each.constraint) for name, each in zip(_names(bounds), bounds, strict=True)}
+
+
+def _names(bounds: Sequence[Left]) -> Iterator[str]:
+    taken = set()
+    for each in bounds:
+        name = each.name
+        while name in taken:
+            name += " (later)"
+        taken.add(name)
+        yield name
+
+
+def loosened(model: Model, bounds: Sequence[Left], control: Control) -> list[Left]:
+    """Move one bound of a conflict, the first that can end it, as little as will do."""
+    diagnosis, names = Diagnosis(model, control), list(_names(bounds))
+    stated = [Scoped(name, each.constraint) for name, each in zip(names, bounds, strict=True)]
+    conflict = irreducible(bounds_of(stated), diagnosis.feasible)
+    for bound in conflict:
+        number, others = names.index(bound.scoped.name), [b for b in conflict if b is not bound]
+        both = bound.scoped.constraint.confidence and bound.scoped.constraint.min is not None
+        for side in dict.fromkeys([bound.side, *["min"] * bool(both)]):
+            try:
+                level = diagnosis.nearest(bound._replace(side=side), others)
+            except (InfeasibleError, TooLargeError):
+                continue
+            moved = {side: tuple(level.tolist()) if level.ndim else float(level)}
+            wider = replace(
+                bounds[number], constraint=bounds[number].constraint.model_copy(update=moved)
+            )
+            return [*bounds[:number], wider, *bounds[number + 1 :]]
+    raise InfeasibleError(diagnosis.conflicts(stated))

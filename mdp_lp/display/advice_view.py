@@ -1,0 +1,86 @@
+"""What to do now, in the user's own words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from mdp_lp.analysis.advice.advise import Advice
+from mdp_lp.display.document import Heading, Paragraph, Parts, table
+from mdp_lp.display.solution_view import amount_of, figure_name, window_of
+from mdp_lp.kinds import kind_of
+from mdp_lp.model.base import Model
+from mdp_lp.wording import counted, money, percent
+
+
+def action_sentence(
+    model: Model, when: str, state: Mapping[str, Any], actions: pd.DataFrame
+) -> str:
+    """`actions` has the action's columns and its probability."""
+    kind, rows = kind_of(model), actions.drop(columns="probability").to_dict("records")
+    steps = [kind.action_words(row) for row in rows]
+    if len(steps) > 1:
+        chances = zip(actions["probability"], steps, strict=True)
+        steps = [
+            "choose at random. "
+            + ". ".join(f"With a chance of {percent(p)}, {step}" for p, step in chances)
+        ]
+    sentence = f"{when}, {kind.state_words(state)}: {steps[0]}."
+    return sentence[0].upper() + sentence[1:]
+
+
+def advice_parts(advice: Advice) -> Parts:
+    model, rows = advice.model, advice.constraints
+    for _, missed in rows[rows["nearest_min"].notna() | rows["nearest_max"].notna()].groupby(
+        "name"
+    ):
+        yield Paragraph(_missed(model, missed), "lead")
+    when = f"in {model.labels.period} {advice.period}" if advice.period else "now"
+    yield Paragraph(action_sentence(model, when, advice.state, advice.actions), "lead")
+    span = ""
+    if advice.period and model.periods:
+        span = f", over {counted(model.labels.period, range(advice.period, model.periods + 1))},"
+    figure = money(advice.objective, model.labels.currency)
+    yield Paragraph(f"The {figure_name(advice._rest)} from here{span} is {figure}.")
+    if advice._rest.status != "optimal":
+        yield Paragraph(f"It is not proved optimal, but is within {advice._rest.gap:.2%}.")
+    for notice in advice.notices:
+        yield Paragraph(f"Note: {notice}.", "note")
+    if len(advice.alternatives):
+        yield Heading("The next best actions")
+        choices = advice.alternatives.drop(columns="worse").to_dict("records")
+        worse = [money(amount, model.labels.currency) for amount in advice.alternatives["worse"]]
+        shown = {
+            "instead": [*map(kind_of(model).action_words, choices)],
+            "worse by" + " at least" * (not advice.worse_is_exact): worse,
+        }
+        yield from table(pd.DataFrame(shown))
+    if len(rows):
+        yield Heading("Constraints from here on")
+        shown = {"name": list(rows["name"])}
+        shown[f"{model.labels.period}s"] = [window_of(row) for _, row in rows.iterrows()]
+        titles = {"min": "min", "max": "max", "used": "used so far", "expected": "expected to come"}
+        for key, title in titles.items():
+            shown[title] = [
+                amount_of(model, row["measure"], row[key]) for _, row in rows.iterrows()
+            ]
+        yield from table(pd.DataFrame(shown), most=8, rest="--json has them all")
+
+
+def _missed(model: Model, rows: pd.DataFrame) -> str:
+    row = rows.iloc[0]
+    side = "max" if pd.notna(row["nearest_max"]) else "min"
+    asked, nearest, used = (
+        amount_of(model, row["measure"], row[key]) for key in (side, f"nearest_{side}", "used")
+    )
+    when = ""
+    if pd.notna(row["period"]):
+        periods = range(row["period"], rows["last_period"].max() + 1)
+        when = f" in {counted(model.labels.period, periods)}"
+    counting = f", counting the {used} used so far" if pd.notna(row["used"]) and row["used"] else ""
+    return (
+        f"{row['name']} can no longer be met{when}. Its {side} is {asked}, and the nearest plan, "
+        f"which follows, keeps a {side} of {nearest}{counting}."
+    )

@@ -1,0 +1,89 @@
+"""A solution, saved. A workbook opens on sheets for people, before the tables for programs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mdp_lp.analysis.compare import compare, is_compared
+from mdp_lp.analysis.simulate import simulate
+from mdp_lp.display import solution_view
+from mdp_lp.display.document import Bullets, Heading, Paragraph, Part, Table
+from mdp_lp.display.overview import overview_parts, period_table
+from mdp_lp.errors import InputError, require
+from mdp_lp.files.results import check_destination, check_sheet_sizes, is_workbook, write_results
+from mdp_lp.kinds import kind_of
+from mdp_lp.model.constraint import RATIOS
+from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.spreadsheet.writer import Styled, Tab, number_format, table_tab
+
+_WIDTHS = (26, *[14] * 8)
+_GUIDE = (
+    "To find an action, filter the sheet policy by period and state. The sheets named Input hold "
+    "the model that was solved, and those in lower case are for programs."
+)
+
+
+def save(solution: Solution, out: str | PathLike[str], *, force: bool = False) -> None:
+    """Write what `solve --out` writes: a folder of tables, or a workbook if `out` ends in .xlsx.
+
+    Earlier results there are replaced. Any other file in the way needs `force`.
+    """
+    require(solution, Solution)
+    require(out, str, PathLike)
+    check_destination(path := Path(out), force)
+    tables = {name: getattr(solution, name) for name in ("policy", "values", "constraints")}
+    if result_of(solution).problem.is_fleet:
+        tables["machines"] = solution.machines
+    if not is_workbook(path):
+        write_results(path, solution.summary(), tables, force)
+        return
+    check_sheet_sizes(path, tables)
+    inputs = [
+        tab._replace(title=f"Input {tab.title.lower()}") for tab in kind_of(solution.model).tabs()
+    ]
+    write_results(path, solution.summary(), tables, force, _for_people(solution), inputs)
+
+
+def _for_people(solution: Solution) -> list[Tab]:
+    simulated = None
+    with suppress(InputError):  # too many runs, which need not cost the results
+        simulated = simulate(solution)
+    plans = compare(solution) if is_compared(solution.model) else None
+    parts = [
+        *overview_parts(solution, simulated, plans),
+        Paragraph(_GUIDE, "note"),
+        *solution_view.breakdown_parts(solution),
+        *solution_view.constraint_parts(solution, sentences=False),
+    ]
+    title = Styled(solution.model.labels.title or "Optimal policy", "title", span=len(_WIDTHS))
+    tabs = [Tab("Overview", [[title], *_rows(parts)], _WIDTHS)]
+    if solution.model.periods:
+        figures, measures = period_table(solution)
+        shares = {title: "0.0%" for title, measure in measures.items() if measure in RATIOS}
+        tabs.append(table_tab("By period", figures, shares))
+    return tabs
+
+
+def _rows(parts: Iterable[Part]) -> Iterator[Sequence[Any]]:
+    across = len(_WIDTHS)
+    for part in parts:
+        match part:
+            case Heading(text):
+                yield from ([], [Styled(text, "section", span=across)])
+            case Paragraph(text, style):
+                yield [Styled(text, style or "text", span=across)]
+            case Bullets(items):
+                yield from ([Styled(f"• {item}", "text", span=across)] for item in items)
+            case Table(frame):
+                yield [Styled(name, "head") for name in frame]
+                for row in frame.itertuples(index=False):
+                    yield [
+                        Styled(x, format=f) if (f := number_format(pd.Series([x]))) else x
+                        for x in row
+                    ]

@@ -1,0 +1,1 @@
+"""A production model as the sheets of a workbook."""

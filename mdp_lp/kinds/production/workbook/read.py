@@ -1,0 +1,266 @@
+"""A workbook's sheets, read into the keys of a model file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from mdp_lp import limits
+from mdp_lp.errors import Fault, InputError, suggest
+from mdp_lp.kinds.production.periods import period_keys
+from mdp_lp.kinds.production.workbook import layout
+from mdp_lp.kinds.production.workbook.layout import Entry
+from mdp_lp.spreadsheet.book import Book, Cell, Rows
+from mdp_lp.spreadsheet.headings import heading_key
+from mdp_lp.spreadsheet.keyed import KeyedCells
+from mdp_lp.wording import counted, listed
+
+_FIRST_HEADINGS = {
+    "Settings": ["Value"],
+    "Wear": ["Condition"],
+    "Maintenance": ["Action"],
+    "Effects": ["Action"],
+    "Periods": ["Period", "Day", "Week", "Month", "Quarter", "Year"],
+    "Constraints": ["Measure"],
+}
+_REQUIRED = ("Settings", "Wear", "Maintenance")
+_REMARKS = re.compile(r"notes?|comments?|remarks?|dates?|\w+(starting|beginning|ending)")
+
+Record = dict[str, Cell]  # a row's cells, under their labels
+
+
+def keys_in(book: Book) -> KeyedCells:
+    tables = {title: book.table(title, first) for title, first in _FIRST_HEADINGS.items()}
+    if absent := [title for title in _REQUIRED if not (tables[title] or Rows([], [])).rows]:
+        remedy = "a model needs this sheet, filled in: mdp-lp new plant.xlsx writes a template"
+        raise InputError([Fault(title, remedy) for title in absent], book.source)
+    reader = _Reader()
+    if book.unread and (absent := [title for title in tables if tables[title] is None]):
+        reader.notices.append(
+            f"{book.source} has no sheet {listed(absent, 'or')}, and nothing is read from "
+            f"{listed(book.unread)}"
+        )
+    steps = (
+        reader.settings,
+        reader.wear,
+        reader.actions,
+        reader.effects,
+        reader.periods,
+        reader.bounds,
+    )
+    for step, table in zip(steps, tables.values(), strict=True):
+        if table and table.rows:
+            step(table)
+    if reader.faults:
+        raise InputError(dict.fromkeys(reader.faults), book.source)
+    return reader
+
+
+class _Reader(KeyedCells):
+    def __init__(self) -> None:
+        super().__init__()
+        self.keys["kind"] = "production"
+        self._conditions: list[str] = []
+
+    def _records(
+        self, table: Rows, labels: Sequence[str], aliases: Mapping[str, str] = {}
+    ) -> list[Record]:
+        """Every row has a cell for each label. A column that is not known is a fault."""
+        known = {heading_key(name): aliases.get(name, name) for name in (*labels, *aliases)}
+        columns: dict[str, int] = {}
+        for n, heading in enumerate(table.headings):
+            key = heading_key(str(heading.value or ""))
+            filled = next((row[n] for row in table.rows if row[n].is_filled), None)
+            if key in known and known[key] in columns:
+                self.refuse(heading, "an earlier column holds the same: remove one")
+            elif key in known:
+                columns[known[key]] = n
+            elif filled and not heading.is_filled:
+                self.refuse(filled, "its column has no heading: head it Note, or empty this cell")
+            elif filled and not _REMARKS.fullmatch(key):
+                remedy = suggest(heading.value, [*labels, "Note"])
+                self.refuse(heading, f"unknown heading; {remedy}")
+        rows = [row for row in table.rows if any(row[n].is_filled for n in columns.values())]
+        beyond = table.headings[-1].column + 1
+        return [
+            dict.fromkeys(labels, Cell(row[0].sheet, row[0].row, beyond))
+            | {label: row[n] for label, n in columns.items()}
+            for row in rows
+        ]
+
+    def _named(self, records: list[Record], label: str) -> Iterator[tuple[str, Record]]:
+        seen: dict[str, Cell] = {}
+        for record in records:
+            name = self.read(cell := record[label], "text")
+            if not cell.is_filled:
+                self.refuse(cell, f"fill in this row's {label.lower()}, or empty the row")
+            elif name in seen:
+                self.refuse(cell, f"{seen[name].place} has it too: give each one row")
+            elif name is not None:
+                seen[name] = cell
+                yield name, record
+
+    def _put(self, path: Sequence[str], cell: Cell, holds: str = "number") -> None:
+        self.put(path, self.read(cell, holds), [[cell]])
+
+    def settings(self, table: Rows) -> None:
+        entries = {heading_key(name): e for e in layout.SETTING_ENTRIES for name in e[:2]}
+        for record in self._records(table, ("Setting", "Value", "Key")):
+            cell, named = record["Value"], record["Key" if record["Key"].is_filled else "Setting"]
+            name = self.read(named, "text") or ""
+            entry = entries.get(heading_key(name))
+            if entry is None and re.fullmatch(r"\w+(\.\w+)+|criterion|kind", name):
+                entry = Entry(name, name, "", "either")
+            if entry is None:
+                if cell.is_filled:
+                    labels = [each.label for each in layout.SETTING_ENTRIES]
+                    self.refuse(named, f"unknown setting; {suggest(name, labels)}")
+            elif (earlier := self.cell(path := entry.key.split("."))) and earlier.is_filled:
+                if cell.is_filled:
+                    self.refuse(cell, f"{earlier.place} sets {entry.key} too: remove one")
+            else:
+                self._put(path, cell, entry.holds)
+
+    def _chances(
+        self, table: Rows, entries: Sequence[Entry]
+    ) -> tuple[list[Record], list[list[Cell]]]:
+        """Return the rows, and their cells under each condition's "to": all other columns."""
+        labels = [entry.label for entry in entries]
+        keys = [heading_key(str(cell.value or "")) for cell in table.headings]
+        others = [
+            n
+            for n, key in enumerate(keys)
+            if table.headings[n].is_filled
+            and key not in map(heading_key, labels)
+            and not _REMARKS.fullmatch(key)
+        ]
+        headings, *rows = (
+            [cell for n, cell in enumerate(row) if n not in others]
+            for row in (table.headings, *table.rows)
+        )
+        records = self._records(Rows(headings, rows), labels) if headings else []
+        by_row = {row[0].row: [row[n] for n in others] for row in table.rows}
+        self._conditions = self._conditions or [
+            name for name, _ in self._named(records, "Condition")
+        ]
+        names = [name.casefold() for name in self._conditions]
+        said = [
+            re.sub(r"^to\s+", "", (self.read(table.headings[n], "text") or "").casefold())
+            for n in others
+        ]
+        order = [said.index(name) for name in names] if sorted(said) == sorted(set(names)) else None
+        if order is None and len(said) != len(names):
+            remedy = f"give a “to” column for each of the {len(names)} conditions, not {len(said)}"
+            self.faults.append(
+                Fault(f"{table.headings[0].sheet}, row {table.headings[0].row}", remedy)
+            )
+            return [], []
+        for n, heading, name in zip(others, said, names, strict=True) if order is None else ():
+            if heading != name and heading in names:  # a name that is not in use is an old one
+                self.refuse(table.headings[n], "head each column with “to” and a condition's name")
+        chances = [by_row.pop(record[labels[0]].row) for record in records]
+        for stray in (cell for row in by_row.values() for cell in row if cell.is_filled):
+            self.refuse(stray, "its row names no condition")
+        return records, [[row[n] for n in order or range(len(row))] for row in chances]
+
+    def _matrix(self, path: Sequence[str], cells: list[list[Cell]]) -> None:
+        self.put(path, [[self.read(cell) or 0 for cell in row] for row in cells], cells)
+
+    def wear(self, table: Rows) -> None:
+        records, chances = self._chances(table, layout.WEAR)
+        names, rates, final = ([[row[entry.label]] for row in records] for entry in layout.WEAR)
+        if self._conditions != [*map(str, range(len(records)))]:
+            self.put(("machine", "conditions"), self._conditions, names)
+        for [cell] in (row for row in rates if not row[0].is_filled):
+            self.refuse(cell, "fill in this condition's defect rate")
+        self.put(("machine", "defect_rate"), [self.read(cell) for [cell] in rates], rates)
+        self._matrix(("machine", "deterioration"), chances)
+        if any(cell.is_filled for [cell] in final):
+            self.put(
+                ("terminal", "machine_cost"), [self.read(cell) or 0 for [cell] in final], final
+            )
+        first = self.cell(("start", "machine"))
+        if (
+            first
+            and "conditions" in self.keys["machine"]
+            and not first.fault
+            and first.text() in self._conditions
+        ):
+            self.put(("start", "machine"), first.text(), [[first]])  # grades 1 to 5 are names
+
+    def actions(self, table: Rows) -> None:
+        self._entries("maintenance", table, layout.MAINTENANCE)
+
+    def effects(self, table: Rows) -> None:
+        records, chances = self._chances(table, [layout.ACTION, layout.CONDITION])
+        by_row = {r["Action"].row: cells for r, cells in zip(records, chances, strict=True)}
+        actions: dict[str, list[Record]] = {}
+        for record in records:
+            actions.setdefault(self.read(record["Action"], "text") or "", []).append(record)
+        for name, own in actions.items():
+            rows = {key: by_row[r["Action"].row] for key, r in self._named(own, "Condition")}
+            if name not in (known := self.keys.get("maintenance", {})):
+                self.refuse(own[0]["Action"], f"it is not on Maintenance; {suggest(name, known)}")
+            elif rows.keys() != set(self._conditions):
+                self.refuse(
+                    own[0]["Action"], f"give it a row for each of {listed(self._conditions)}"
+                )
+            else:
+                self._matrix(("maintenance", name, "effect"), [rows[c] for c in self._conditions])
+
+    def periods(self, table: Rows) -> None:
+        paths = {layout.period_label(p): p for p in period_keys(self.keys.get("maintenance", {}))}
+        aliases = {".".join(path): label for label, path in paths.items()}
+        first = next(
+            c.text()
+            for c in table.headings
+            if heading_key(str(c.value)) in map(heading_key, _FIRST_HEADINGS["Periods"])
+        )
+        rows: dict[int, Record] = {}
+        for _, record in self._named(self._records(table, [first, *paths], aliases), first):
+            if not re.fullmatch(r"[1-9]\d{0,8}", record[first].text()):
+                self.refuse(record[first], "give the period's number, counted from 1")
+            elif any(record[label].is_filled for label in paths):
+                rows[int(record[first].text())] = record
+        horizon = self.keys.get("horizon", max(rows, default=0))
+        if horizon == "infinite" and rows:
+            self.refuse(rows[min(rows)][first], "an infinite horizon has no figures by period")
+        if not isinstance(horizon, int | float) or not 1 <= horizon <= limits.HORIZON:
+            return
+        if late := sorted(period for period in rows if period > horizon):
+            self.notices.append(f"Periods: the plan ends before {counted('period', late)}")
+        for label, path in paths.items():
+            cells = {
+                t: row[label] for t, row in rows.items() if t <= horizon and row[label].is_filled
+            }
+            if cells:
+                self._by_period(path, cells, int(horizon))
+
+    def _by_period(self, path: tuple[str, ...], cells: dict[int, Cell], horizon: int) -> None:
+        usual, periods = self.cell(path), range(1, horizon + 1)
+        if (empty := [t for t in periods if t not in cells]) and not (usual and usual.is_filled):
+            some = next(iter(cells.values()))
+            remedy = f"it has no figure for {counted('period', empty)}: fill those in"
+            place = f"{some.sheet}, column {some.address.rstrip('0123456789')}"
+            self.faults.append(
+                Fault(
+                    place, remedy + (f", or give the usual one in {usual.place}" if usual else "")
+                )
+            )
+            return
+        every = [cells.get(t) or usual for t in periods]
+        self.put(
+            path, [self.read(cell) for cell in every if cell], [[cell] for cell in every if cell]
+        )
+
+    def bounds(self, table: Rows) -> None:
+        self._entries("constraints", table, layout.CONSTRAINTS)
+        for keys in self.keys.get("constraints", {}).values():
+            if len(keys.get("every", ())) == 1:
+                (keys["every"],) = keys["every"]
+
+    def _entries(self, section: str, table: Rows, entries: Sequence[Entry]) -> None:
+        records = self._records(table, [entry.label for entry in entries])
+        for name, record in self._named(records, entries[0].label):
+            for key, label, _, holds in entries[1:]:
+                self._put((section, name, *key.split(".")), record[label], holds)
