@@ -11,6 +11,8 @@ import mdp_lp
 ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "models"
 BUDGET = MODELS / "budget.toml"
+# The planner's tutorial runs `plant`, which is too large to go through every command.
+SMALL_EXAMPLES = [path for path in sorted(MODELS.glob("*.toml")) if path.stem != "plant"]
 LP_METHODS = ("lp", "decomposition")
 METHODS = (*LP_METHODS, "dp")
 

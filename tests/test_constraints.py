@@ -293,7 +293,7 @@ def test_one_action_a_state_may_inspect_part_of_a_batch():
     literal = Literal(model)
     steps = [
         (literal.step(1, 0, 0, *action)[0]["cost"], action)
-        for action in literal.actions(0)
+        for action in literal.actions(1, 0)
         if action[2] <= 2.5
     ]
     solution = mdp_lp.solve(model, deterministic=True)

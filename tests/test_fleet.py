@@ -134,7 +134,7 @@ def test_the_joint_optimum_lies_between_the_bound_and_the_dispatch_rule():
     @functools.cache
     def best(t, states):
         pairs = itertools.product(
-            *(own.actions(state[0]) for own, state in zip(literals, states, strict=True))
+            *(own.actions(1, state[0]) for own, state in zip(literals, states, strict=True))
         )
         return (
             0

@@ -72,7 +72,7 @@ def test_transient_and_rare_states_are_reached_in_an_infinite_horizon(cli, tmp_p
     printed = cli("solve", "m.toml")
     assert re.findall(r"(\w+) \((?:go|back|stay)\)", printed) == ["lost"]
     assert re.findall(r"(\w+) \S+ \(not reached\)", printed) == ["lost"]
-    html = mdp_lp.report(mdp_lp.load(tmp_path / "m.toml"))
+    html = mdp_lp.report(mdp_lp.load(tmp_path / "m.toml", {"start": {"new": 0.5, "old": 0.5}}))
     assert re.findall(r">([^<]+) \(not reached\)</li>", html) == ["back, in state lost"]
 
 

@@ -139,7 +139,7 @@ def test_binary_occupancies_allow_chance_only_in_the_last_period(horizon):
     lp = mdp_lp.build_lp(model := baseline({"horizon": horizon}))
     lp.pyomo.occupancy.domain = pyo.Binary
     literal = Literal(model)
-    costs = {action: literal.step(1, 0, 0, *action)[0]["cost"] for action in literal.actions(0)}
+    costs = {action: literal.step(1, 0, 0, *action)[0]["cost"] for action in literal.actions(1, 0)}
     assert lp.solve().objective == approx((horizon - 1) * costs[0, 0, 0] + min(costs.values()))
 
 

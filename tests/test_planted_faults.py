@@ -106,11 +106,11 @@ def arrays_cut_off_the_demand(patch):
 
 
 def equations_cut_off_the_demand(patch):
-    def cut(f, *_):
+    def cut(f, *_, **__):
         top = max(x for x in f if sum(p for more, p in f.items() if more >= x) > 1e-3)
         return {x: f[x] for x in f if x < top} | {top: sum(f[x] for x in f if x >= top)}
 
-    after(patch, equations, "_demand", cut)
+    after(patch, equations, "demand_chances", cut)
 
 
 def arrays_miscount_maintenance(patch):

@@ -114,7 +114,7 @@ def test_the_unit_of_money_does_not_matter(method, scale):
         f"{section}.{key}": value * scale
         for section in ("inventory", "production", "quality")
         for key, value in getattr(model, section)
-        if key.endswith("_cost")
+        if key.endswith("_cost") and value is not None
     }
     costs |= {
         f"maintenance.{name}.cost": own.cost * scale for name, own in model.maintenance.items()

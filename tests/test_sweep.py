@@ -139,7 +139,10 @@ def test_a_journal_stored_in_format_1_is_resumed(example, tmp_path, monkeypatch)
         ROOT / "tests" / "format-1-sweeps" / f"{example}.journal", tmp_path / "sweep.journal"
     )
     monkeypatch.setattr(scenario, "run", None)
-    pd.testing.assert_frame_equal(mdp_lp.sweep(model, vary, jobs=1, out=tmp_path), fresh)
+    resumed = mdp_lp.sweep(model, vary, jobs=1, out=tmp_path)
+    # A stored sentence keeps the words that it was written in.
+    fresh["change"] = fresh["change"].str.replace(r" changes| of the \(.*?\) pairs", "", regex=True)
+    pd.testing.assert_frame_equal(resumed, fresh)
     assert (tmp_path / "sweep.csv").read_bytes().isascii()
 
 

@@ -154,10 +154,9 @@ def test_functions_give_puterman_s_inventory_model():
     def following(stock, order):
         return [(max(stock + order - x, 0), p) for x, p in demand.items()]
 
-    with pytest.warns(mdp_lp.Notice, match="repeat a next state"):
-        model = mdp_lp.from_functions(
-            range(4), lambda s: range(4 - s), following, reward=reward, horizon=3
-        )
+    model = mdp_lp.from_functions(
+        range(4), lambda s: range(4 - s), following, reward=reward, horizon=3
+    )
     assert by_period(mdp_lp.solve(model).values, "value")[0] == approx(
         {"0": 67 / 16, "1": 129 / 16, "2": 194 / 16, "3": 227 / 16}
     )

@@ -93,7 +93,7 @@ def test_a_period_is_the_literal_one(seed):
     model = random_production(seed)
     literal, t = Literal(model), model.horizon
     for state in model.states():
-        assert model.actions(t, state) == literal.actions(state.inventory)
+        assert model.actions(t, state) == literal.actions(t, state.inventory)
         for action in model.actions(t, state)[::3]:
             amounts, chances = model.period(t, state, action)
             right, following = literal.step(t, *state, *action)

@@ -8,6 +8,7 @@ from support import (
     LP_METHODS,
     MODELS,
     ROOT,
+    SMALL_EXAMPLES,
     baseline,
     benchmark,
     frame,
@@ -35,7 +36,7 @@ def failures(solution):
     return checks[~checks["agrees"]].set_index("check")["where"].to_dict()
 
 
-@pytest.mark.parametrize("path", sorted(MODELS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SMALL_EXAMPLES, ids=lambda path: path.stem)
 def test_every_example_is_verified_and_agrees_with_an_lp_that_had_no_help(path, monkeypatch):
     model = mdp_lp.load(path)
     solution = mdp_lp.solve(model)
@@ -171,7 +172,7 @@ def test_right_answers_raise_no_alarm_whether_found_or_saved(seed, effort, tmp_p
     assert mdp_lp.verify(model, results=out).agrees
 
 
-@pytest.mark.parametrize("path", sorted(MODELS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SMALL_EXAMPLES, ids=lambda path: path.stem)
 def test_every_example_s_saved_results_are_verified(path, cli):
     cli("solve", path, "--out", "out")
     assert cli("verify", path, "out", "--json")["agrees"]

@@ -153,7 +153,7 @@ def _renumbered(optimum: Optimum, strict: Mdp, unbarred: Mdp) -> Optimum:
     shape = unbarred.stages, unbarred.state_count
     actions, values = np.full(shape, NO_ACTION), np.zeros(shape)
     actions[:, state], values[:, state] = optimum.actions, optimum.values
-    return optimum._replace(actions=actions, values=values)
+    return replace(optimum, actions=actions, values=values)
 
 
 def unbarred_problem(model: Model, remembers: bool = False) -> Problem:

@@ -128,11 +128,10 @@ def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Gri
 
 
 @contextmanager
-def opened(
-    data: bytes, source: str, most: int = limits.TABLE_FILE_BYTES, **options: bool
-) -> Iterator[Any]:
+def opened(data: bytes, source: str, most: int | None = None, **options: bool) -> Iterator[Any]:
     import openpyxl  # slow to import, and most tables are CSV
 
+    most = most or limits.TABLE_FILE_BYTES
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())

@@ -126,10 +126,14 @@ class ProductionEquations(PaperEquations, ProductionKeys):
         return cost - _now(self.quality.salvage_value, t) * rejected
 
     def holding_cost(self, t: int, state: State, action: Action) -> float:
+        if not self._sells:
+            return super().holding_cost(t, state, action)
         supply = self._supply(t, state, action).items()
         return self.parameters(t).c_h * sum([p * self.units_held(t, y) for y, p in supply])
 
     def shortage_cost(self, t: int, state: State, action: Action) -> float:
+        if not self._sells:
+            return super().shortage_cost(t, state, action)
         supply = self._supply(t, state, action).items()
         return self.parameters(t).c_pi * sum([p * self.units_short(t, y) for y, p in supply])
 
