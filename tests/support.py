@@ -1,6 +1,7 @@
 """Reference figures and seeded random models."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,11 @@ BUDGET = MODELS / "budget.toml"
 SMALL_EXAMPLES = [path for path in sorted(MODELS.glob("*.toml")) if path.stem != "plant"]
 LP_METHODS = ("lp", "decomposition")
 METHODS = (*LP_METHODS, "dp")
+
+
+def seeds(quick, thorough):
+    """A quick run takes the first seeds, and one with ALL_SEEDS=1 in the environment all."""
+    return range(thorough if os.environ.get("ALL_SEEDS") else quick)
 
 
 def reference(name):

@@ -202,6 +202,8 @@ def test_with_no_fault_it_agrees_and_says_whether_it_sampled(name, monkeypatch):
 @pytest.mark.parametrize(("name", "plant"), CASES, ids=lambda x: getattr(x, "__name__", x))
 def test_a_planted_fault_is_found(name, plant, monkeypatch):
     plant(monkeypatch)
+    # It must be found without the textbook LP, which only small models get.
+    monkeypatch.setattr("mdp_lp.kinds.production.kind._TEXTBOOK_NONZEROS", 0)
     assert not verified(name, monkeypatch).agrees
 
 

@@ -15,6 +15,7 @@ from support import (
     random_frame,
     random_production,
     reference,
+    seeds,
 )
 
 import mdp_lp
@@ -162,7 +163,7 @@ def test_functions_give_puterman_s_inventory_model():
     )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", seeds(5, 8))
 def test_a_production_model_converts_to_a_table_with_the_same_optimum(seed):
     limit = {
         "measure": "units_produced",
@@ -185,7 +186,7 @@ def test_quantecon_confirms_the_stationary_production_model():
         assert mdp_lp.solve(model, method).values["dual"].to_numpy() == approx(values)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", seeds(5, 10))
 def test_an_average_production_cost_is_the_growth_of_a_long_horizon(seed):
     model = random_production(seed, horizon="infinite", discount=1)
     long, longer = (
@@ -198,7 +199,7 @@ def test_an_average_production_cost_is_the_growth_of_a_long_horizon(seed):
     assert mdp_lp.verify(model).agrees
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", seeds(15, 25))
 def test_average_cost_agrees_with_trying_every_policy(seed):
     table = random_frame(
         seed, states=5, actions=2, successors=1 + seed % 2
@@ -219,7 +220,7 @@ def test_average_cost_agrees_with_trying_every_policy(seed):
 
 
 @pytest.mark.parametrize(("horizon", "discount"), [(4, 1), ("infinite", 0.9), ("infinite", 1)])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(5, 12))
 def test_both_methods_agree_on_constrained_tables(seed, horizon, discount):
     free = mdp_lp.from_frame(random_frame(seed, successors=5), horizon=horizon, discount=discount)
     used = mdp_lp.solve(free).totals["fuel"]

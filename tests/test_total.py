@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from ending import Table
 from pytest import approx
-from support import LP_METHODS, METHODS, baseline, frame
+from support import LP_METHODS, METHODS, baseline, frame, seeds
 
 import mdp_lp
 from mdp_lp.textbook.induction import backward_induction
@@ -161,7 +161,7 @@ def test_totals_beside_rare_moves_against_exact_fractions(seed):
 
 
 @pytest.mark.filterwarnings("ignore::mdp_lp.Notice")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(6, 12))
 @pytest.mark.parametrize(
     ("criterion", "keys"),
     [("total", TOTAL), ("average", {"duration": "time"}), ("discounted", {"discount": 0.9})],

@@ -14,6 +14,7 @@ from support import (
     frame,
     random_frame,
     random_production,
+    seeds,
 )
 from test_constraints import random_constraints
 
@@ -160,7 +161,7 @@ def random_model(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(12, 24))
 def test_right_answers_raise_no_alarm_whether_found_or_saved(seed, effort, tmp_path):
     model = random_model(seed)
     try:

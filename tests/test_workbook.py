@@ -5,7 +5,7 @@ import datetime
 import openpyxl
 import pytest
 from pytest import approx
-from support import MODELS, baseline, random_plant
+from support import MODELS, baseline, random_plant, seeds
 
 import mdp_lp
 from mdp_lp import InputError, Notice
@@ -37,7 +37,7 @@ def test_an_example_s_workbook_is_the_same_model(cli, name):
     assert fingerprint(mdp_lp.load("m.xlsx")) == fingerprint(mdp_lp.example(name))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", seeds(5, 10))
 def test_a_random_model_survives_its_workbook(tmp_path, seed):
     rows = {"measure": "setups", "max": [3, 2], "each_period": True, "periods": [3, 1]}
     model = random_plant(seed, horizon=3).with_changes({"constraints.c": rows})
