@@ -36,7 +36,7 @@ def test_without_constraints_it_gives_the_induction_s_values(seed):
         assert value - advice.objective == approx(worse, abs=1e-8)
 
 
-def test_only_the_present_window_is_lowered_and_the_next_best_are_bounded():
+def test_only_the_present_window_is_lowered_and_the_next_best_are_exact_or_bounded(monkeypatch):
     model = limited({"horizon": 6}, **SPEND, every=2, max=[9, 1.5, 0.4])
     advice = advise(model, 4, inventory=0, machine=1, used={"limit": 1})
     rows = {
@@ -49,8 +49,27 @@ def test_only_the_present_window_is_lowered_and_the_next_best_are_bounded():
     name, b, k, worse = advice.alternatives.query("maintenance == 'none'").iloc[0]
     rows["forced"] = {"measure": lambda *key: key == (1, 0, 1, 0, b, k), "min": 1}
     forced = Literal(baseline(rest | {"constraints": rows})).solve()
-    assert (name, advice.worse_is_exact) == ("none", False)
-    assert 0 < worse <= forced - advice.objective + 1e-9
+    assert (name, advice.worse_is_exact, worse) == ("none", True, approx(forced - advice.objective))
+    monkeypatch.setattr("mdp_lp.analysis.advice.choices._SOLVED_AGAIN", 0)
+    advice = advise(model, 4, inventory=0, machine=1, used={"limit": 1})
+    assert not advice.worse_is_exact
+    assert 0 < advice.alternatives.query("maintenance == 'none'")["worse"].iloc[0] <= worse + 1e-9
+
+
+def test_an_action_that_must_break_a_bound_is_marked():
+    advice = advise(limited(measure="maintenance_count", min=1), 4, inventory=1, machine=0)
+    assert set(advice.alternatives.query("maintenance == 'none'")["worse"]) == {np.inf}
+
+
+@pytest.mark.parametrize("lot", [1, 2])
+def test_a_shutdown_with_no_stock_serves_nothing(lot):
+    shut = {"production.max_batch": [0, 6, 6, 6], "inventory.lot_size": lot}
+    later = Literal(limited(shut, measure="fill_rate", min=0.7, every=1, periods=[2, 3, 4])).solve()
+    exempt = limited(shut, measure="fill_rate", min=[0, 0.7, 0.7, 0.7], every=1)
+    assert mdp_lp.solve(exempt).objective == approx(later)
+    assert mdp_lp.verify(exempt).agrees
+    advice = advise(limited(shut, measure="fill_rate", min=0.7, every=1))
+    assert (advice.objective, advice.constraints["nearest_min"][0]) == (approx(later), 0)
 
 
 @pytest.mark.parametrize("hard", [{}, {"confidence": 1}], ids=["on average", "hard"])
@@ -71,7 +90,7 @@ def test_a_quota_out_of_reach_gets_the_most_that_can_be_made(cli):
     now = ["--period", 4, "--inventory", 1, "--machine", 0, "--used", "budget=12"]
     said = cli("advise", BUDGET, *quota, *now, status=3)
     assert "budget can no longer be met in periods 1-4" in said
-    assert "a min of 17, counting the 12 used so far" in said
+    assert "a min of 17 on average, counting the 12 used so far" in said
     assert "make 5 units" in said
 
 
@@ -138,11 +157,17 @@ def test_the_command_gives_json_and_says_what_it_assumed(cli):
         ({"stock": 0}, "give the inventory and machine"),
         ({"used": {"budgt": 1}}, "did you mean 'budget'"),
         ({"used": {"budget": "1,5"}}, "give a number"),
+        ({"used": {"budget": -1}}, "give 0 or more"),
     ],
 )
 def test_a_wrong_question_is_refused_by_name(arguments, said):
     with pytest.raises(InputError, match=said):
         advise(mdp_lp.load(BUDGET), **arguments)
+
+
+def test_amounts_used_are_not_guessed(cli):
+    assert "once" in cli("advise", BUDGET, "--used", "budget=1", "--used", "budget=2", status=2)
+    assert "could be 1500" in cli("advise", BUDGET, "--used", "budget=1,500", status=2)
 
 
 def test_dispatch_and_advise_lead_to_each_other(cli):

@@ -85,6 +85,11 @@ def test_a_report_opens_with_the_action_the_cost_and_the_saving_in_the_user_s_wo
     )
 
 
+def test_the_opening_gives_a_share_s_target_and_its_risk():
+    opening = mdp_lp.report(mdp_lp.example("service")).partition("<h2>By period")[0]
+    assert re.search(r"service \(fill rate at least [\d.]+%\): .* kept on average only", opening)
+
+
 def test_a_lookup_that_is_cut_short_names_what_it_leaves_out(monkeypatch):
     monkeypatch.setattr("mdp_lp.display.lookup._MOST_NUMBERS", 40)
     parts = list(lookup_parts(mdp_lp.solve(baseline())))

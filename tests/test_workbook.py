@@ -8,7 +8,7 @@ from pytest import approx
 from support import MODELS, baseline, random_plant, seeds
 
 import mdp_lp
-from mdp_lp import InputError, Notice
+from mdp_lp import InputError
 from mdp_lp.files.model_text import write_workbook
 from mdp_lp.model.fingerprint import fingerprint
 
@@ -58,7 +58,10 @@ def test_a_planner_s_edits_mean_what_the_keys_do(edited):
     cells |= {f"Wear!A{row}": row - 3 for row in (4, 5, 6)}  # grades 1 to 3
     cells |= {f"Wear!{column}3": f"to {n}" for n, column in enumerate("DEF", 1)}
     cells |= {"Constraints!D4": "1; 2", "Constraints!E4": 2, "Constraints!G4": "1-2; 4"}
+    cells |= {"Wear!B3": "Defect rate (%)", "Wear!B4": 5, "Wear!B5": "30%", "Wear!B6": 100}
+    cells |= {"Maintenance!B3": "Cost (€)", "Lot size": 2, "Constraints!J4": "1-6"}
     keys = {
+        "inventory.lot_size": 2,
         "production.max_batch": [5, 0, 0, 5],
         "inventory.holding_cost": 0.25,
         "maintenance.repair.cost": [1.8, 1.8, 1.8, 9],
@@ -69,6 +72,7 @@ def test_a_planner_s_edits_mean_what_the_keys_do(edited):
             "max": [1, 2],
             "every": 2,
             "periods": [1, 2, 4],
+            "where": {"inventory": [2, 4, 6]},
         },
     }
     assert fingerprint(mdp_lp.load(edited(cells, merge))) == fingerprint(baseline(keys))
@@ -87,6 +91,11 @@ def test_a_planner_s_edits_mean_what_the_keys_do(edited):
         ({"Periods!A8": "Total", "Periods!B8": 80}, "Periods!A8 = 'Total'"),
         ({"Periods!A5": 1}, "Periods!A5 = 1: Periods!A4 has it too"),
         ({"Wear!E5": 0.6}, r"condition 1 \(Wear!D5:F5\): the probabilities sum to 1.1"),
+        ({"Maintenance!B3": "Cost (k€)"}, "Maintenance!B3 .* not converted from k€"),
+        ({"Settings!A25": "Holding cost (cents)"}, "Settings!A25 .* not converted"),
+        ({"Constraints!D4": "1500,4500"}, "Constraints!D4 .* one number or a list"),
+        ({"Constraints!D4": "900 600"}, "Constraints!D4 .* one number or a list"),
+        ({"Wear!D3": "to 1", "Wear!E3": "to 0", "Wear!F3": "to two"}, "xlsx: Wear!F3"),
         ({"Wear!B5": None}, "Wear!B5: fill in"),
         ({"Wear!A7": "scrap", "Wear!B7": 1}, "Wear, row 3: .* each of the 4 conditions"),
         ({"Maintenance!D5": 0.5}, r"Maintenance!D5 \(maintenance.repair.downtime\)"),
@@ -103,7 +112,7 @@ def test_a_fault_names_its_sheet_and_cell(edited, cells, said):
 
 def test_a_renamed_sheet_is_not_dropped_in_silence(edited):
     path = edited({}, lambda book: setattr(book["Constraints"], "title", "Budgets"))
-    with pytest.warns(Notice, match="no sheet Constraints, and nothing is read from Budgets"):
+    with pytest.raises(InputError, match="Constraints: there is no such sheet, .* from Budgets"):
         mdp_lp.load(path)
 
 

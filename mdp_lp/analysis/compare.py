@@ -75,17 +75,27 @@ def compare(subject: Subject) -> pd.DataFrame:
     return table
 
 
-def under_simpler_rules(solution: Solution) -> dict[str, float]:
-    """Return the objective under each simpler rule, where the constraints can be kept with it."""
-    model, objectives = solution.model, {}
+def simpler_plans(solution: Solution) -> pd.DataFrame | None:
+    """Return what a report compares with. Where a plan breaks a bound, add rules that keep it."""
+    if not is_compared(model := solution.model):
+        return None
+    plans, sign = compare(solution), result_of(solution).problem.sign
+    if plans["feasible"].all():
+        return plans
     for name, rule in kind_of(model).simpler_rules().items() if not edits_of(solution) else ():
         with (
             suppress(InfeasibleError, SolverError),
             warnings.catch_warnings(action="ignore", category=Notice),
         ):
             ruled = model.with_changes({"constraints": {**model.constraints, name: rule}})
-            objectives[name] = solution_of(ruled).objective
-    return objectives
+            objective = solution_of(ruled).objective
+            plans.loc[len(plans)] = (
+                name,
+                objective,
+                sign * (objective - plans["objective"][0]),
+                True,
+            )
+    return plans
 
 
 def _under(edits: Edits, plans: dict[str, Ints]) -> tuple[float, bool]:

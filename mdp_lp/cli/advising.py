@@ -9,6 +9,7 @@ import typer
 import mdp_lp
 from mdp_lp.cli import common
 from mdp_lp.cli.common import Json, ModelFile, Sets
+from mdp_lp.errors import Fault, InputError
 
 
 def advise(
@@ -35,18 +36,32 @@ def advise(
     with common.reporting(as_json):
         from mdp_lp.display.advice_view import advice_parts
         from mdp_lp.display.terminal import progress_line
-        from mdp_lp.model.changes import parse_value
 
         fields = {"inventory": inventory, "machine": machine}
-        amounts = common.assignments("--used", used)
+        amounts = _amounts(used or [])
         with progress_line() as progress:
             advice = mdp_lp.advise(
                 common.load(model, sets),
                 period,
                 state,
-                used={name: parse_value(text) for name, text in amounts.items()},
+                used=amounts,
                 progress=progress,
                 **{name: label for name, label in fields.items() if label is not None},
             )
         common.emit(as_json, advice.summary, advice_parts(advice))
     raise typer.Exit({"infeasible": common.INFEASIBLE, "limit": common.LIMIT}.get(advice.status, 0))
+
+
+def _amounts(given: list[str]) -> dict[str, float]:
+    from mdp_lp.spreadsheet.numbers import parse_number
+
+    amounts = {}
+    for each in given:
+        [(name, text)] = common.assignments("--used", [each]).items()
+        try:
+            if name in amounts:
+                raise ValueError("give each constraint once, with the sum of its amounts")
+            amounts[name] = parse_number(text, None if "," in text else ".")
+        except ValueError as error:
+            raise InputError([Fault(f"--used {name}", str(error), text)]) from None
+    return amounts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,12 +52,17 @@ def advice_parts(advice: Advice) -> Parts:
     if len(advice.alternatives):
         yield Heading("The next best actions")
         choices = advice.alternatives.drop(columns="worse").to_dict("records")
-        worse = [money(amount, model.labels.currency) for amount in advice.alternatives["worse"]]
+        worse = [
+            "it breaks a constraint" if amount == math.inf else money(amount, model.labels.currency)
+            for amount in advice.alternatives["worse"]
+        ]
         shown = {
             "instead": [*map(kind_of(model).action_words, choices)],
             "worse by" + " at least" * (not advice.worse_is_exact): worse,
         }
         yield from table(pd.DataFrame(shown))
+        if not advice.worse_is_exact:
+            yield Paragraph("One of these may also leave no way to keep a constraint.", "note")
     if len(rows):
         yield Heading("Constraints from here on")
         shown = {"name": list(rows["name"])}
@@ -80,7 +86,13 @@ def _missed(model: Model, rows: pd.DataFrame) -> str:
         periods = range(row["period"], rows["last_period"].max() + 1)
         when = f" in {counted(model.labels.period, periods)}"
     counting = f", counting the {used} used so far" if pd.notna(row["used"]) and row["used"] else ""
+    how = (
+        " on average"
+        if pd.isna(row["confidence"])
+        else f" with a chance of {percent(row['confidence'])}" * int(row["confidence"] < 1)
+    )
     return (
         f"{row['name']} can no longer be met{when}. Its {side} is {asked}, and the nearest plan, "
-        f"which follows, keeps a {side} of {nearest}{counting}."
+        f"which follows, keeps a {side} of {nearest}{how}{counting}. It gets that near "
+        "whatever it costs: a looser bound may be much cheaper."
     )

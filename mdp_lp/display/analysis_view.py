@@ -159,6 +159,10 @@ def evaluation_parts(result: Evaluation) -> Parts:
 def comparison_parts(plans: pd.DataFrame) -> Parts:
     yield Heading(plans.attrs["title"])
     yield from table(plans if not plans["feasible"].all() else plans.drop(columns="feasible"))
+    if not plans["feasible"].iloc[0]:
+        yield Paragraph(
+            "The extra cost is over the first plan, which ignores the constraints.", "note"
+        )
 
 
 def structure_parts(result: Structure) -> Parts:

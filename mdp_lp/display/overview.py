@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mdp_lp.analysis.compare import under_simpler_rules
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.display import solution_view
 from mdp_lp.display.advice_view import action_sentence
@@ -20,7 +19,7 @@ from mdp_lp.mdp.problem import Block
 from mdp_lp.model.constraint import RATIOS, is_money
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.tolerances import GAP
-from mdp_lp.wording import money, percent, spelt
+from mdp_lp.wording import listed, money, percent, spelt
 
 _MOST_MACHINES = 3
 _MOST_PERIODS = 400
@@ -29,7 +28,7 @@ _MOST_PERIODS = 400
 def overview_parts(
     solution: Solution, simulated: Simulation | None, plans: pd.DataFrame | None
 ) -> Parts:
-    """`plans` is what `compare` gives, where there are simpler ways to plan."""
+    """`plans` is what `simpler_plans` gives, where there are simpler ways to plan."""
     result, labels = result_of(solution), solution.model.labels
     for block, policy in list(result)[:_MOST_MACHINES]:
         yield from _first_steps(block, policy, labels.period)
@@ -45,7 +44,9 @@ def overview_parts(
         cost += f" Nine times in ten, the actual figure lies between {low} and {high}."
     yield Paragraph(cost, "lead")
     facts = [] if plans is None else [*_savings(solution, plans)]
-    facts += solution_view.constraint_sentences(solution)
+    facts += solution_view.constraint_sentences(
+        solution, simulated and simulated.constraints, bounds=True
+    )
     if solution.status != "optimal":
         facts.append(f"It is not proved optimal, but is within {solution.gap:.2%} of the optimum.")
     if facts := facts + [f"Note: {notice}." for notice in solution.notices]:
@@ -85,9 +86,6 @@ def _savings(solution: Solution, plans: pd.DataFrame) -> Iterator[str]:
     words = kind_of(solution.model).simpler_plan_words
     rows = plans.loc[plans["plan"].isin(words), ["plan", "objective", "feasible"]].to_numpy()
     simpler = [(words[name], objective, feasible) for name, objective, feasible in rows]
-    if not all(feasible for *_, feasible in simpler):
-        kept = under_simpler_rules(solution).items()
-        simpler += [(f"{name}, within the same constraints", figure, True) for name, figure in kept]
     for name, objective, feasible in simpler:
         saving = sign * (objective - solution.objective)
         if feasible and saving > GAP * abs(objective):
@@ -112,18 +110,17 @@ def period_table(solution: Solution) -> tuple[pd.DataFrame, dict[str, str]]:
 
 def period_parts(solution: Solution) -> Parts:
     (figures, measures), labels = period_table(solution), solution.model.labels
-    yield Paragraph(
-        f"These are averages over what may happen. In any one {labels.period}, act on the state "
-        "that you find.",
-        "note",
-    )
+    total = solution.totals["cost" if result_of(solution).problem.sign > 0 else "reward"] or 0
+    parts = ["discounting"] * (solution.model.discount < 1)
+    parts += ["the value of what is left at the end"] * ("terminal" in solution.breakdown)
+    note = f"These are averages over what may happen. In any one {labels.period}, act on the state "
+    note += "that you find."
+    if parts:
+        note += f" They sum to {money(total, labels.currency)}, before {listed(parts)}."
+    yield Paragraph(note, "note")
     shown = {title: _rounded(figures[title], measures[title], labels.currency) for title in figures}
-    yield from table(
-        pd.DataFrame(shown),
-        most=_MOST_PERIODS,
-        rest="the results workbook has them",
-        of_figures=True,
-    )
+    rest = "the results workbook has them"
+    yield from table(pd.DataFrame(shown), most=_MOST_PERIODS, rest=rest, of_figures=True)
 
 
 def _rounded(column: pd.Series, measure: str, currency: str) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mdp_lp import plots
-from mdp_lp.analysis.compare import compare, is_compared
+from mdp_lp.analysis.compare import simpler_plans
 from mdp_lp.analysis.frontier import frontier
 from mdp_lp.analysis.simulate import Simulation, simulate
 from mdp_lp.control import Control, Progress
@@ -47,7 +47,7 @@ def report(
     verified = verify(subject, progress)
     solution = verified.solution
     simulated = simulate(solution, progress=progress)
-    plans = compare(solution) if is_compared(solution.model) else None
+    plans = simpler_plans(solution)
     control.report("drawing")
     sections = {
         "Recommendation": _recommendation(solution, simulated, verified, plans),

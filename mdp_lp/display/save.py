@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from mdp_lp.analysis.compare import compare, is_compared
+from mdp_lp.analysis.compare import simpler_plans
 from mdp_lp.analysis.simulate import simulate
 from mdp_lp.display import solution_view
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Part, Table
@@ -54,7 +54,7 @@ def _for_people(solution: Solution) -> list[Tab]:
     simulated = None
     with suppress(InputError):  # too many runs, which need not cost the results
         simulated = simulate(solution)
-    plans = compare(solution) if is_compared(solution.model) else None
+    plans = simpler_plans(solution)
     parts = [
         *overview_parts(solution, simulated, plans),
         Paragraph(_GUIDE, "note"),

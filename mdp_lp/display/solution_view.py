@@ -198,11 +198,34 @@ def window_of(row: pd.Series) -> str:
     return "" if pd.isna(row["period"]) else spans(range(row["period"], row["last_period"] + 1))
 
 
-def constraint_sentences(solution: Solution) -> list[str]:
-    groups = list(solution.constraints.groupby("name", sort=False))
-    sentences = [f"{name}: {_meaning(solution, rows)}" for name, rows in groups[:_MOST_EXPLAINED]]
+def constraint_sentences(
+    solution: Solution, drawn: pd.DataFrame | None = None, bounds: bool = False
+) -> list[str]:
+    """`drawn` is a simulation's table of constraints, for the chances that are not known."""
+    rows = solution.constraints
+    if drawn is not None and solution.model.periods:
+        sampled = rows[["name", "period"]].merge(drawn.drop_duplicates(["name", "period"]), "left")[
+            "chance_broken"
+        ]
+        rows["chance_broken"] = rows["chance_broken"].fillna(sampled)
+    groups = list(rows.groupby("name", sort=False))
+    sentences = [
+        f"{name}{_bounds(solution.model, rows) * bounds}: {_meaning(solution, rows)}"
+        for name, rows in groups[:_MOST_EXPLAINED]
+    ]
     more = len(groups) - _MOST_EXPLAINED
     return sentences + [f"… and {more:,} more constraints: {WHOLE}."] * (more > 0)
+
+
+def _bounds(model: Model, rows: pd.DataFrame) -> str:
+    """Return " (fill rate at least 95%)", where one pair of bounds serves every row."""
+    row = rows.iloc[0]
+    if pd.isna(row["measure"]) or len(rows[["min", "max"]].drop_duplicates()) > 1:
+        return ""
+    sides = {"at least": row["min"], "at most": row["max"]}
+    said = [f"{k} {amount_of(model, row['measure'], x)}" for k, x in sides.items() if pd.notna(x)]
+    each = f" in each of {len(rows)} windows" * (len(rows) > 1)
+    return f" ({words(row['measure'])} {' and '.join(said)}{each})"
 
 
 def _meaning(solution: Solution, rows: pd.DataFrame) -> str:

@@ -45,7 +45,7 @@ class Kind:
     not_allowed = "the state has no such action in this period"
     # What `compare` calls the optimum, the optimum under the constraints, and the comparison.
     plan_names = ("optimal", "optimal, within the constraints", "What planning ahead saves")
-    # Each of `simpler_plans`, as a sentence names it.
+    # Each of `simpler_plans` and `simpler_rules`, as a sentence names it.
     simpler_plan_words: ClassVar[Mapping[str, str]] = {
         "one period at a time": "taking whatever is best for the present period"
     }
@@ -171,7 +171,7 @@ class Kind:
         return {"one period at a time": np.array(actions)}
 
     def simpler_rules(self) -> dict[str, dict[str, Any]]:
-        """Return constraints that state simpler ways to plan, each as a sentence names it."""
+        """Return constraints that state simpler ways to plan."""
         return {}
 
     def properties(self, block: Block, multipliers: Floats | None) -> Iterator[Property]:

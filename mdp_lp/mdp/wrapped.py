@@ -87,6 +87,20 @@ class ListedMdp(NarrowedMdp):
         return self._stages[t].greedy(np.where(self._allowed[t], values, np.inf))
 
 
+class BegunMdp(NarrowedMdp):
+    """A finite horizon whose first period has only these pairs."""
+
+    def __init__(self, base: Mdp, first: StateActions) -> None:
+        super().__init__(base)
+        self._first = first
+
+    def all_pairs(self, t: int) -> StateActions:
+        return self.base.all_pairs(t) if t else self._first
+
+    def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
+        return (self.base.backup if t else super().backup)(t, next_values, weights)
+
+
 class LevelledMdp(WrappedMdp):
     """Its state is a state of `base` and a level, which the action moves with no chance."""
 

@@ -29,6 +29,7 @@ class Cell(NamedTuple):
     column: int
     value: Any = None
     fault: str = ""
+    shows_percent: bool = False
 
     @property
     def address(self) -> str:
@@ -56,6 +57,12 @@ class Cell(NamedTuple):
             return self.value
         figure = parse_number(text, None)
         return int(figure) if figure.is_integer() else figure
+
+    def in_percent(self) -> Cell:
+        """Return it as it reads under a heading that ends in (%)."""
+        if self.value is None or self.shows_percent or "%" in str(self.value):
+            return self
+        return self._replace(value=f"{self.value}%")
 
     def parts(self, separator: str) -> list[Cell]:
         if not isinstance(self.value, str):
@@ -120,7 +127,9 @@ def _cells(values: Any, typed: Any) -> Iterator[tuple[tuple[int, int], Cell]]:
         elif value is None and written.data_type == "f" and saved.data_type != "str":
             fault = _UNSAVED
         if value is not None or fault:
-            found[place] = Cell(values.title, place[0], place[1], value, fault)
+            found[place] = Cell(
+                values.title, place[0], place[1], value, fault, "%" in saved.number_format
+            )
     for merged in values.merged_cells.ranges:
         if first := found.get((merged.min_row, merged.min_col)):
             for row in range(merged.min_row, merged.max_row + 1)[:_MERGED_CELLS]:

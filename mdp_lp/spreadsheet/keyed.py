@@ -34,10 +34,10 @@ class KeyedCells:
     def refuse(self, cell: Cell, remedy: str) -> None:
         self.faults.append(Fault(cell.place, remedy, cell.value))
 
-    def read(self, cell: Cell, holds: str = "number") -> Any:
-        """Return what the cell holds, or None if it is empty or at fault."""
+    def read(self, cell: Cell, holds: str = "number", step: int = 1) -> Any:
+        """Return what the cell holds, or None if it is empty or at fault. Runs go by `step`."""
         try:
-            return _value(cell, holds) if cell.is_filled else None
+            return _value(cell, holds, step) if cell.is_filled else None
         except ValueError as error:
             self.refuse(cell, str(error))
             return None
@@ -98,7 +98,7 @@ def _span(cells: Sequence[Cell]) -> str:
     return first.place + f":{last.address}" * (last.address != first.address)
 
 
-def _value(cell: Cell, holds: str) -> Any:
+def _value(cell: Cell, holds: str, step: int) -> Any:
     text = cell.text()
     if holds == "text":
         return text
@@ -111,15 +111,24 @@ def _value(cell: Cell, holds: str) -> Any:
         names = [part.text() for part in cell.parts(";")]
         return [int(name) if re.fullmatch("0|[1-9][0-9]{0,8}", name) else name for name in names]
     if holds == "whole numbers":
-        return [number for part in cell.parts("[;,]") for number in _run(part)]
+        return [number for part in cell.parts("[;,]") for number in _run(part, step)]
     if holds != "number" and (";" in text or re.search(r"\d, ", text)):
         return [part.number() for part in cell.parts(";|, ")]
+    if (
+        holds == "list"
+        and isinstance(cell.value, str)
+        and re.fullmatch(r"[\d.]+([, ][\d.]+)+", text)
+    ):
+        raise ValueError(
+            "this could be one number or a list: type a plain number, or put ; between entries"
+        )
     return text if holds == "either" and re.search(r"[^\W\d]", text) else cell.number()
 
 
-def _run(cell: Cell) -> Sequence[Any]:
-    if not (ends := re.fullmatch(r"(\d+) *(?:-|–|to) *(\d+)", cell.text())):
+def _run(cell: Cell, step: int) -> Sequence[Any]:
+    if not (ends := re.fullmatch(r"(-?\d{1,9}) *(?:-|–|to) *(-?\d{1,9})", cell.text())):
         return [cell.number()]
-    if not 0 < len(run := range(int(ends[1]), int(ends[2]) + 1)) <= limits.HORIZON:
-        raise ValueError(f"give a rising run of at most {limits.HORIZON:,} numbers, such as 1-13")
+    first = -(-int(ends[1]) // step) * step
+    if not 0 < len(run := range(first, int(ends[2]) + 1, step)) <= limits.HORIZON + 1:
+        raise ValueError(f"give a rising run of at most {limits.HORIZON:,} values, such as 1-13")
     return run

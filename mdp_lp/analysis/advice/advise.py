@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.analysis.advice.bounds import SIDES, Left, as_keys, bounds_left, loosened
+from mdp_lp.analysis.advice.choices import first_actions, next_best
 from mdp_lp.analysis.advice.state import fields_given, state_number
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import Fault, InfeasibleError, InputError, Notice, require
@@ -24,14 +25,11 @@ from mdp_lp.methods import solve_fastest
 from mdp_lp.model.base import Model
 from mdp_lp.model.equations import EquationModel
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.action_values import PricedMachine
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution, result_of
 
-_NEXT_BEST = 3
-_MOST_ALTERNATIVES = 8
 _BOUND_COLUMNS = {"name": "str", "period": "Int64", "last_period": "Int64", "measure": "str"}
-_BOUND_FIGURES = ("min", "max", "used", "expected", "nearest_min", "nearest_max")
+_BOUND_FIGURES = ("min", "max", "confidence", "used", "expected", "nearest_min", "nearest_max")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +37,8 @@ class Advice:
     """What to do now. `objective` is the expected cost, or reward, from this period on.
 
     `actions` has the action's columns and its `probability`. `alternatives` has the next best
-    actions and how much `worse` each is: at least that much, unless `worse_is_exact`.
+    actions and how much `worse` each is: infinitely, if it must break a bound. Unless
+    `worse_is_exact`, that is only the least that it loses.
     `constraints` has each bound that still applies, what was `used` of it, and what more is
     `expected`. Where one can no longer be met, `nearest_min` or `nearest_max` is the bound that
     this plan keeps in its place, and the status is "infeasible".
@@ -103,7 +102,7 @@ def advise(
     given, rounded = kind.nearest_state(fields_given(mdp, skipped, state, fields))
     first = state_number(mdp, skipped, given)
     amounts = {name: np.asarray(amount).tolist() for name, amount in (used or {}).items()}
-    stated, notices = bounds_left(model, skipped, amounts)
+    stated, notices = bounds_left(model, mdp, skipped, amounts)
 
     bounds = stated
     for _ in range(2 * len(stated) + 1):  # each round ends one conflict
@@ -119,42 +118,19 @@ def advise(
         raise failure
 
     result = result_of(solution)
-    actions, alternatives = _choices(result)
+    alternatives, exact = next_best(result, control)
     return Advice(
         model,
         int(period) if model.periods else None,
         {name: column.tolist()[0] for name, column in mdp.state_columns(np.array([first])).items()},
         solution.status if bounds is stated else "infeasible",
         solution.objective,
-        actions,
+        first_actions(result),
         alternatives,
-        not result.problem.rows,
+        exact,
         _constraints(result, stated, bounds),
-        [*rounded, *notices, *result.notices, *model._approximations],
+        [*rounded, *notices, *(result.notices if bounds is stated else ()), *model._approximations],
         solution,
-    )
-
-
-def _choices(result: Result) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The others are the next best few, and the best under each named choice, such as a repair."""
-    machine = PricedMachine(result, 0, every_action=False)
-    mdp, rule = machine.mdp, machine.policy.rule(0)
-    rule = rule.select(mdp.start[rule.state] > 0)
-    codes, position = np.unique(rule.action, return_inverse=True)  # several plans may share one
-    chances = np.bincount(position, rule.probability * mdp.start[rule.state])
-    actions = pd.DataFrame(mdp.action_columns(codes) | {"probability": chances})
-
-    pairs = mdp.pairs_in(0, rule.state[:1])
-    worse = result.problem.sign * machine.figures(pairs)["reduced_cost"]
-    others = pd.DataFrame(mdp.action_columns(pairs.action) | {"worse": np.maximum(worse, 0)})
-    others = others[~np.isin(pairs.action, codes) & np.isfinite(worse)]
-    others = others.sort_values("worse", kind="stable")
-    shown = np.arange(len(others)) < _NEXT_BEST
-    for name in others.select_dtypes(exclude="number"):
-        shown |= ~others[name].duplicated().to_numpy()
-    return (
-        actions.sort_values("probability", ascending=False, kind="stable", ignore_index=True),
-        others[shown].head(_MOST_ALTERNATIVES * (not mdp.averages)).reset_index(drop=True),
     )
 
 
@@ -175,6 +151,7 @@ def _records(
 ) -> Iterator[dict[str, Any]]:
     for window, row in zip(asked.windows, rows, strict=True):
         record = {"name": asked.name, "measure": window.stated.measure_name, "used": asked.used}
+        record["confidence"] = window.stated.confidence
         record |= {"min": window.lower, "max": window.upper, "expected": result.value(row)}
         if not result.problem.stationary:
             record |= {"period": min(window.stages) + 1, "last_period": max(window.stages) + 1}

@@ -12,6 +12,7 @@ import numpy as np
 from mdp_lp.control import Control
 from mdp_lp.errors import Fault, InfeasibleError, InputError, TooLargeError, suggest
 from mdp_lp.lp.decomposition.conflict import Diagnosis, bounds_of, irreducible
+from mdp_lp.mdp.base import Mdp, Quantity
 from mdp_lp.mdp.meter import exact
 from mdp_lp.mdp.side import Scoped, SideConstraint, side_constraints_of
 from mdp_lp.model.base import Model
@@ -33,10 +34,10 @@ class Left:
 
 
 def bounds_left(
-    model: Model, skipped: int, used: Mapping[str, float]
+    model: Model, mdp: Mdp, skipped: int, used: Mapping[str, float]
 ) -> tuple[list[Left], list[str]]:
     """Return the bounds that still apply, the present windows first, and any notices."""
-    _check(model, used)
+    _check(model, mdp, used)
     present, later, notices = [], [], []
     for name, stated in model.constraints.items():
         every = side_constraints_of(Scoped(name, stated), model.periods or 1)
@@ -59,7 +60,7 @@ def _unaccounted(name: str, stated: Constraint, past: str) -> str:
     return f"nothing is counted against {name} for {past}: give the amount as used"
 
 
-def _check(model: Model, used: Mapping[str, float]) -> None:
+def _check(model: Model, mdp: Mdp, used: Mapping[str, float]) -> None:
     faults = []
     for name, amount in used.items():
         try:
@@ -71,6 +72,8 @@ def _check(model: Model, used: Mapping[str, float]) -> None:
                 raise ValueError("a share is not used up: change its bound instead")
             if model._criterion in ("average", "discounted"):
                 raise ValueError(f"a bound on the {model._criterion} amount has no running total")
+            if amount < 0 and not mdp.may_be_negative(Quantity(model.constraints[name].measure)):
+                raise ValueError("give 0 or more")
         except ValueError as error:
             faults.append(Fault(f"used {name}", str(error), amount))
     if faults:

@@ -202,9 +202,17 @@ class ProductionKeys(EquationModel):
             "start.machine": isinstance(start.machine, tuple) and [start.machine],
             "start.probabilities": start.probabilities and [np.ravel(start.probabilities)],
         } | {f"maintenance.{name}.effect": a.effect for name, a in self.maintenance.items()}
-        return super().notices + [
+        notices = [
             n for key, given in rows.items() if given for n in fields.rounding_notice(key, given)
         ]
+        if self.machine.conditions and self.machine.defect_rate[0] > self.machine.defect_rate[-1]:
+            notices.append(
+                "machine.conditions: the first has more defects than the last, but maintenance "
+                "leads towards the first: list the best first"
+            )
+        if np.any(self.quality.salvage_value) and self.quality.rejects != "sell":
+            notices.append('quality.salvage_value plays no part unless quality.rejects is "sell"')
+        return super().notices + notices
 
     def _keys_vocabulary(self, given: Given) -> Vocabulary:
         rates, names = given("machine", "defect_rate"), given("machine", "conditions")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from mdp_lp.kinds.properties import Property
 from mdp_lp.mdp.base import Mdp, Needs
 from mdp_lp.mdp.problem import Block, mdp_of
 from mdp_lp.model.base import Model
-from mdp_lp.model.changes import parse_value
+from mdp_lp.spreadsheet.numbers import parse_number
 from mdp_lp.spreadsheet.writer import Tab
 from mdp_lp.textbook.equations import Action, State
 from mdp_lp.wording import listed, spelt
@@ -34,6 +35,7 @@ _FIELD_NAMES = {
         "axis": "machine condition (0 is new)",
     },
 }
+_WHEN_WORST = "only in the worst condition, within the constraints"
 _BY_PERIOD = {
     "units_demanded": "demand",
     "units_produced": "made",
@@ -65,6 +67,7 @@ class ProductionKind(Kind):
     simpler_plan_words = {  # noqa: RUF012
         "planned separately": "planning maintenance and production separately",
         "run to failure": "running the machine to failure",
+        _WHEN_WORST: "maintaining only in the worst condition, within the same constraints",
     }
     unit = "units"
 
@@ -140,11 +143,15 @@ class ProductionKind(Kind):
         return rules(Machine(self.model, mdp), actions, reached)
 
     def nearest_state(self, fields: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-        stock, levels = parse_value(str(fields["inventory"])), self.model.inventory.levels
-        if type(stock) not in (int, float) or not levels[0] <= stock <= levels[-1]:
+        stock, levels = np.nan, self.model.inventory.levels
+        with suppress(ValueError):
+            stock = parse_number(str(fields["inventory"]), ".")
+        if not levels[0] <= stock <= levels[-1]:
             return fields, []
         lots = int(stock // levels.step * levels.step)
-        notice = f"the stock of {stock:,} is counted as {lots:,}, in whole lots of {levels.step:,}"
+        notice = (
+            f"the stock of {stock:,.12g} is counted as {lots:,}, in whole lots of {levels.step:,}"
+        )
         return fields | {"inventory": lots}, [notice] * (lots != stock)
 
     def remainder(self, skipped: int, first: int, constraints: Mapping[str, Any]) -> Model:
@@ -176,7 +183,7 @@ class ProductionKind(Kind):
             "maintenance": list(self.model.maintenance)[1:],
         }
         ban = {"measure": "visits", "max": 0, "where": where}
-        return {"maintaining only in the worst condition": ban} if all(where.values()) else {}
+        return {_WHEN_WORST: ban} if all(where.values()) else {}
 
     def properties(self, block: Block, multipliers: Floats | None) -> Iterator[Property]:
         return paper_properties(Machine(self.model, block.mdp.uncapped), block, multipliers)

@@ -37,6 +37,7 @@ class Stock:
         left = self.lot * np.concatenate([[0.0], np.cumsum(np.cumsum(self.pmf))[:-1]])
         # Summed from the top down, so that a tiny shortage is not the difference of large numbers.
         short = np.cumsum(np.append(self.lot * above[:-1], short_at_top)[::-1])[::-1]
+        short[0] = self.mean  # to the last digit, so that no stock serves exactly nothing
         y = np.arange(self.capacity + 1)
         on_hand, always = np.maximum(y - self.owed, 0), np.ones(len(y))
         backordered = short[on_hand] - short + self.lot * np.maximum(self.owed - y, 0)

@@ -34,12 +34,14 @@ def keys_in(book: Book) -> KeyedCells:
     if absent := [title for title in _REQUIRED if not (tables[title] or Rows([], [])).rows]:
         remedy = "a model needs this sheet, filled in: mdp-lp new plant.xlsx writes a template"
         raise InputError([Fault(title, remedy) for title in absent], book.source)
-    reader = _Reader()
-    if book.unread and (absent := [title for title in tables if tables[title] is None]):
-        reader.notices.append(
-            f"{book.source} has no sheet {listed(absent, 'or')}, and nothing is read from "
-            f"{listed(book.unread)}"
+    absent = [title for title in ("Periods", "Constraints") if tables[title] is None]
+    if book.unread and absent:  # one of those may be it, renamed
+        remedy = (
+            f"there is no such sheet, and nothing is read from {listed(book.unread)}: rename the "
+            "one that is meant, or add an empty sheet of this name"
         )
+        raise InputError([Fault(title, remedy) for title in absent], book.source)
+    reader = _Reader()
     steps = (
         reader.settings,
         reader.wear,
@@ -66,15 +68,23 @@ class _Reader(KeyedCells):
         self, table: Rows, labels: Sequence[str], aliases: Mapping[str, str] = {}
     ) -> list[Record]:
         """Every row has a cell for each label. A column that is not known is a fault."""
-        known = {heading_key(name): aliases.get(name, name) for name in (*labels, *aliases)}
+        known = {
+            key: aliases.get(name, name)
+            for name in (*labels, *aliases)
+            for key in (name, heading_key(name))
+        }
+        percent: set[int] = set()
         columns: dict[str, int] = {}
         for n, heading in enumerate(table.headings):
-            key = heading_key(str(heading.value or ""))
+            text = str(heading.value or "")
+            key = text if text in known else heading_key(text)
             filled = next((row[n] for row in table.rows if row[n].is_filled), None)
             if key in known and known[key] in columns:
                 self.refuse(heading, "an earlier column holds the same: remove one")
             elif key in known:
                 columns[known[key]] = n
+                if filled and key != text and self._is_percent(heading):
+                    percent.add(n)
             elif filled and not heading.is_filled:
                 self.refuse(filled, "its column has no heading: head it Note, or empty this cell")
             elif filled and not _REMARKS.fullmatch(key):
@@ -84,9 +94,28 @@ class _Reader(KeyedCells):
         beyond = table.headings[-1].column + 1
         return [
             dict.fromkeys(labels, Cell(row[0].sheet, row[0].row, beyond))
-            | {label: row[n] for label, n in columns.items()}
+            | {
+                label: row[n].in_percent() if n in percent else row[n]
+                for label, n in columns.items()
+            }
             for row in rows
         ]
+
+    def _is_percent(self, label: Cell) -> bool:
+        """Any other unit in brackets must be the model's own, as figures are read as they stand."""
+        found = re.search(r"[(\[]([^()\[\]]*)[)\]]$", str(label.value))
+        unit, own = found[1].strip().casefold() if found else "", self.keys.get("labels", {})
+        if unit not in (
+            "",
+            "%",
+            "units",
+            *"€$£¥",
+            *(str(word).casefold() for word in own.values()),
+        ):
+            self.refuse(
+                label, f"figures are not converted from {unit}: convert them, and take it out"
+            )
+        return unit == "%"
 
     def _named(self, records: list[Record], label: str) -> Iterator[tuple[str, Record]]:
         seen: dict[str, Cell] = {}
@@ -101,7 +130,10 @@ class _Reader(KeyedCells):
                 yield name, record
 
     def _put(self, path: Sequence[str], cell: Cell, holds: str = "number") -> None:
-        self.put(path, self.read(cell, holds), [[cell]])
+        lot = self.keys.get("inventory", {}).get("lot_size") if path[-1] == "inventory" else 1
+        self.put(
+            path, self.read(cell, holds, lot if isinstance(lot, int) and lot > 0 else 1), [[cell]]
+        )
 
     def settings(self, table: Rows) -> None:
         entries = {heading_key(name): e for e in layout.SETTING_ENTRIES for name in e[:2]}
@@ -119,7 +151,8 @@ class _Reader(KeyedCells):
                 if cell.is_filled:
                     self.refuse(cell, f"{earlier.place} sets {entry.key} too: remove one")
             else:
-                self._put(path, cell, entry.holds)
+                percent = cell.is_filled and self._is_percent(record["Setting"])
+                self._put(path, cell.in_percent() if percent else cell, entry.holds)
 
     def _chances(
         self, table: Rows, entries: Sequence[Entry]
@@ -155,9 +188,15 @@ class _Reader(KeyedCells):
                 Fault(f"{table.headings[0].sheet}, row {table.headings[0].row}", remedy)
             )
             return [], []
-        for n, heading, name in zip(others, said, names, strict=True) if order is None else ():
-            if heading != name and heading in names:  # a name that is not in use is an old one
-                self.refuse(table.headings[n], "head each column with “to” and a condition's name")
+        # Headings that name no condition are old ones, unless the others show a new order.
+        if order is None and any(
+            h != name and h in names for h, name in zip(said, names, strict=True)
+        ):
+            for n, heading in zip(others, said, strict=True):
+                if heading not in names or said.count(heading) > 1:
+                    self.refuse(
+                        table.headings[n], f"give “to” and a condition; {suggest(heading, names)}"
+                    )
         chances = [by_row.pop(record[labels[0]].row) for record in records]
         for stray in (cell for row in by_row.values() for cell in row if cell.is_filled):
             self.refuse(stray, "its row names no condition")

@@ -1,0 +1,64 @@
+"""The first action of a plan that starts in one state, and the next best actions there."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.control import Control
+from mdp_lp.errors import InfeasibleError
+from mdp_lp.lp.decomposition.loop import Decomposition
+from mdp_lp.mdp.base import StateActions
+from mdp_lp.mdp.wrapped import BegunMdp
+from mdp_lp.results.action_values import PricedMachine
+from mdp_lp.results.result import Result
+from mdp_lp.tolerances import GAP, NO_DIFFERENCE
+
+_NEXT_BEST = 3
+_MOST_ALTERNATIVES = 8
+# Up to this many (period, state) pairs times rows, a solve for each alternative is quick.
+_SOLVED_AGAIN = 20_000
+
+
+def first_actions(result: Result) -> pd.DataFrame:
+    [(block, policy)] = result
+    rule, start = policy.rule(0), block.mdp.start
+    rule = rule.select(start[rule.state] > 0)
+    codes, position = np.unique(rule.action, return_inverse=True)  # several plans may share one
+    chances = np.bincount(position, rule.probability * start[rule.state])
+    actions = pd.DataFrame(block.mdp.action_columns(codes) | {"probability": chances})
+    return actions.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
+
+def next_best(result: Result, control: Control) -> tuple[pd.DataFrame, bool]:
+    """Return the next few, and the best under each named choice, such as a repair.
+
+    A reduced cost is the least that an action loses, and all of it if no bound has a row. The flag
+    tells whether the figures are exact.
+    """
+    machine, problem = PricedMachine(result, 0, every_action=False), result.problem
+    mdp, rule = machine.mdp, machine.policy.rule(0)
+    pairs = mdp.pairs_in(0, np.flatnonzero(mdp.start)[:1])
+    worse = problem.sign * machine.figures(pairs)["reduced_cost"]
+    others = pd.DataFrame(mdp.action_columns(pairs.action) | {"worse": np.maximum(worse, 0)})
+    taken = np.isin(pairs.action, rule.action[mdp.start[rule.state] > 0])
+    others = others[~taken & np.isfinite(worse)].sort_values("worse", kind="stable")
+    shown = np.arange(len(others)) < _NEXT_BEST
+    for name in others.select_dtypes(exclude="number"):
+        shown |= ~others[name].duplicated().to_numpy()
+    others = others[shown].head(_MOST_ALTERNATIVES * (not mdp.averages))
+    work = problem.period_states * len(problem.rows)
+    if again := 0 < work <= _SOLVED_AGAIN and not mdp.stationary and result.status == "optimal":
+        losses = [_loss(result, pairs.select(np.array([n])), control) for n in others.index]
+        others = others.assign(worse=np.array(losses)).sort_values("worse", kind="stable")
+    return others.reset_index(drop=True), again or not work
+
+
+def _loss(result: Result, first: StateActions, control: Control) -> float:
+    problem = result.problem
+    begun = problem.with_blocks([BegunMdp(problem.blocks[0].mdp, first)])
+    try:
+        cost = Decomposition(begun, control.quiet()).optimise(GAP / 100, kinks=False)[0].objective
+    except InfeasibleError:
+        return np.inf
+    return cost - result.cost if cost - result.cost > NO_DIFFERENCE * abs(cost) else 0.0
