@@ -38,6 +38,7 @@ class Fault:
     remedy: str
     value: Any = None
     unknown_key: bool = field(default=False, repr=False, compare=False)
+    count: int = field(default=1, repr=False, compare=False)  # of the faults that it stands for
 
     def __str__(self) -> str:
         found = "" if self.value is None else f" = {_BRIEF.repr(self.value)}"
@@ -55,10 +56,10 @@ class InputError(MdpLpError, ValueError):
     def __str__(self) -> str:
         if len(self.faults) == 1:
             return f"{self.source}: {self.faults[0]}" if self.source else str(self.faults[0])
-        lines = [f"{self.source or 'The input'} has {len(self.faults)} faults:"]
+        lines = [f"{self.source or 'The input'} has {sum(f.count for f in self.faults):,} faults:"]
         lines += [f"  - {fault}" for fault in self.faults[:_MOST_FAULTS_SHOWN]]
         if len(self.faults) > _MOST_FAULTS_SHOWN:
-            lines.append(f"  and {len(self.faults) - _MOST_FAULTS_SHOWN} more")
+            lines.append(f"  and {sum(f.count for f in self.faults[_MOST_FAULTS_SHOWN:]):,} more")
         return "\n".join(lines)
 
 

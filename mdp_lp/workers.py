@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import os
 import signal
+import threading
+import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import loky
 
-from mdp_lp.errors import InputError
+from mdp_lp.errors import InputError, Notice
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -28,14 +32,29 @@ def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[E
             yield executor
         return
     # loky starts fresh processes, as HiGHS needs, and a script needs no __main__ guard for it.
-    pool = loky.ProcessPoolExecutor(jobs or core_count(), initializer=_prepare, env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(
+        jobs or core_count(), initializer=_prepare, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
     try:
         yield pool
-    finally:
+    except BaseException:
         pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()  # killed workers would leave their semaphores, and a warning about those
 
 
-def _prepare() -> None:
+def _end_with(parent: int) -> None:
+    import psutil
+
+    with suppress(psutil.Error):
+        watched = psutil.Process(parent)
+        while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(1)
+
+
+def _prepare(parent: int) -> None:
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     from mdp_lp.lp.highs import use_one_thread
 
@@ -55,4 +74,7 @@ def _dask(scheduler: str) -> Iterator[Executor]:
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answered at {scheduler}: {error}") from None
     with client:
+        if not client.nthreads():  # type: ignore[no-untyped-call]
+            notice = f"the Dask cluster at {scheduler} has no workers: nothing runs until one joins"
+            warnings.warn(notice, Notice, stacklevel=2)
         yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]

@@ -114,7 +114,7 @@ def test_a_code_page_is_assumed_aloud_or_asked_for(tmp_path):
         (CLEAN.replace("action", "State"), "two columns have this heading"),
         (CLEAN.replace("NA,1.0", '"NA,1.0'), "unclosed quote"),
         (b"\x89PNG\0\0\0\r", "not a text file"),
-        (b"PK\x03\x04 broken", "not a readable xlsx"),
+        (b"PK\x03\x04 broken", "not a readable workbook"),
         ("", "empty"),
     ],
 )

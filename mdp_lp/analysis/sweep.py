@@ -18,8 +18,7 @@ from mdp_lp import limits
 from mdp_lp.analysis import scenario
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError, TooLargeError, require
-from mdp_lp.files.journal import Journal
-from mdp_lp.files.output import refuse_overwriting, staged, write_csv
+from mdp_lp.files.journal import Journal, Tables
 from mdp_lp.model.base import Model
 from mdp_lp.model.fingerprint import fingerprint
 from mdp_lp.model.validation import plain
@@ -52,8 +51,7 @@ def sweep(
     """
     scenarios, control = crossed(model, vary), Control(time_limit, progress)
     folder = None if out is None else Path(out)
-    if folder is not None:
-        refuse_overwriting(folder / "sweep.csv", force=force or (folder / JOURNAL).exists())
+    files = folder and Tables(folder / JOURNAL, "sweep.csv", force=force)
     journal, identity = Journal(folder and folder / JOURNAL), fingerprint(model)
     keys = [fingerprint([identity, changes]) for changes in scenarios]
     rows = {
@@ -76,9 +74,8 @@ def sweep(
             control.report(f"{len(rows):,} of {len(scenarios):,} scenarios")
 
     table = _table(scenarios, [rows[number] for number in range(len(scenarios))])
-    if folder is not None:
-        with staged(folder) as scratch:
-            write_csv(scratch / "sweep.csv", table)
+    if files:
+        files.write({"sweep.csv": table})
     return table
 
 

@@ -17,13 +17,14 @@ def fit(
     model: ModelFile,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The model file to write.")],
     demand: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Demand by period, or dated order lines.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Demand by period, or dated order lines."),
     ] = None,
     condition: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A log of conditions and maintenance.")
+        list[Path] | None, typer.Option(metavar="FILE", help="A log of conditions and maintenance.")
     ] = None,
     quality: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Inspection counts by condition.")
+        list[Path] | None, typer.Option(metavar="FILE", help="Inspection counts by condition.")
     ] = None,
     sets: Sets = None,
     distribution: Annotated[
@@ -35,6 +36,9 @@ def fit(
             metavar="day|week|month|quarter|year",
             help="A period's length. Order lines are summed over it.",
         ),
+    ] = None,
+    returns: Annotated[
+        str | None, typer.Option(metavar="net|drop", help="What to do with negative order lines.")
     ] = None,
     seasons: Annotated[
         int | None, typer.Option(metavar="N", help="The periods in one seasonal cycle.")
@@ -53,7 +57,8 @@ def fit(
         str | None,
         typer.Option(
             metavar="WIDTH|CUT,CUT,…",
-            help="Cut a reading into conditions. End a lone cut with a comma.",
+            help="Cut a reading into conditions. Falling cuts mean that high is good. "
+            "End a lone cut with a comma.",
         ),
     ] = None,
     grades: Annotated[
@@ -73,7 +78,7 @@ def fit(
     as_json: Json = False,
     force: Force = False,
 ) -> None:
-    """Estimate a model from a plant's records."""
+    """Estimate a model from a plant's records. Each option for a file may be repeated."""
     with common.reporting(as_json):
         from mdp_lp.display.analysis_view import fit_parts
         from mdp_lp.files.output import refuse_overwriting, require_suffix
@@ -82,9 +87,9 @@ def fit(
         refuse_overwriting(out, force=force)
         result = mdp_lp.fit(
             model,
-            demand=demand,
-            condition=condition,
-            quality=quality,
+            demand=demand or None,
+            condition=condition or None,
+            quality=quality or None,
             changes=common.changes_of(sets),
             distribution=distribution,
             seasons=seasons,
@@ -94,6 +99,7 @@ def fit(
             columns=common.assignments("--column", column),
             only=common.assignments("--only", only),
             per=per,
+            returns=returns,
             bins=None if bins is None else _bins(bins),
             grades=None if grades is None else [grade.strip() for grade in grades.split(",")],
             day_first=day_first,

@@ -47,7 +47,8 @@ def sweep(
         from mdp_lp.analysis.sweep import JOURNAL
         from mdp_lp.display.analysis_view import sweep_parts, switch_parts
         from mdp_lp.display.terminal import progress_line
-        from mdp_lp.files.output import refuse_overwriting, staged, write_csv
+        from mdp_lp.files.journal import Tables
+        from mdp_lp.files.output import refuse_overwriting
 
         grid = {key: _values(key, text) for key, text in common.assignments("--vary", vary).items()}
         if len(grid) < len(vary):
@@ -56,7 +57,8 @@ def sweep(
         common.check_plot_file(plot)
         (key, values), *others = grid.items()
         switches &= not others and len(values) > 1 and all(type(v) in (int, float) for v in values)
-        refuse_overwriting(out / "switches.csv", force=force or (out / JOURNAL).exists())
+        refuse_overwriting(out / "sweep.csv", force=force or (out / JOURNAL).exists())
+        files = Tables(out / JOURNAL, "switches.csv", force=force)
         with progress_line() as progress:
             table = mdp_lp.sweep(
                 loaded,
@@ -69,14 +71,13 @@ def sweep(
                 progress=progress,
             )
             summary, parts = {"format": RESULT_FORMAT, "scenarios": table}, [sweep_parts(table)]
-            (out / "switches.csv").unlink(missing_ok=True)  # it belongs to an earlier sweep
+            files.write({})  # any switches there belong to an earlier sweep
             if switches:
                 summary["switches"] = found = mdp_lp.switches(
                     loaded, key, values, progress=progress
                 )
                 parts.append(switch_parts(key, found))
-                with staged(out) as scratch:
-                    write_csv(scratch / "switches.csv", found)
+                files.write({"switches.csv": found})
         common.tell(f"Wrote {out / 'sweep.csv'}" + f" and {out / 'switches.csv'}" * switches)
         common.draw(plot, "sweep", table)
         common.emit(as_json, lambda: summary, itertools.chain(*parts))

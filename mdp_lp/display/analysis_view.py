@@ -20,6 +20,7 @@ from mdp_lp.wording import counted, percent, spelt, words
 
 _JSON = "--json gives them all"
 _FIT_TITLES = {
+    "records": "What was read",
     "demand_fits": "Demand distributions: the lowest AIC is chosen unless you name one",
     "demand": "Demand",
     "moves": "Conditions moved in a period with production and no maintenance",

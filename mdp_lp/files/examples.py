@@ -7,8 +7,9 @@ from pathlib import Path
 
 from mdp_lp.files.model_file import load
 from mdp_lp.files.model_text import write_workbook
-from mdp_lp.files.output import refuse_overwriting, require_suffix, staged
+from mdp_lp.files.output import refuse_overwriting, require_suffix
 from mdp_lp.files.shipped import example_path
+from mdp_lp.files.staging import staged
 
 
 def copy_example(name: str, target: Path, force: bool) -> list[Path]:

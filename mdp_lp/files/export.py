@@ -12,7 +12,8 @@ from mdp_lp.files.linear.dual import dual_of
 from mdp_lp.files.linear.form import linear_form
 from mdp_lp.files.linear.numbers import is_faint
 from mdp_lp.files.linear.text import lp_lines, mps_lines
-from mdp_lp.files.output import require_suffix, staged
+from mdp_lp.files.output import require_suffix
+from mdp_lp.files.staging import staged
 from mdp_lp.program import LinearProgram, build_dual_lp, build_lp, rebuilt_lp
 from mdp_lp.results.solution import Solution
 from mdp_lp.subject import Subject, edits_of, model_of

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from mdp_lp.errors import InputError
+from mdp_lp.files.output import refuse_overwriting, refuse_replacing_inputs, write_csv
+from mdp_lp.files.staging import digest, staged
 
 
 class Journal:
@@ -36,3 +41,30 @@ class Journal:
                 file.write(text)
         except OSError as error:
             raise InputError(f"it cannot be written: {error.strerror}", str(self._path)) from None
+
+
+class Tables:
+    """A job's CSV files beside its journal. One that is edited, or another job's, is set aside."""
+
+    def __init__(self, journal: Path, *names: str, force: bool) -> None:
+        self._journal, self._names = journal, names
+        paths = [journal.with_name(name) for name in names]
+        refuse_replacing_inputs(*paths, force=force)
+        refuse_overwriting(*paths, force=force or journal.exists())
+        written = Journal(journal).entries if journal.exists() else {}
+        # What was there as this job began may go, unless it is no longer as it was written.
+        self._spare = {
+            path.name: written.get(path.name) or digest(path) for path in paths if path.is_file()
+        }
+
+    def write(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        def keep(path: Path) -> bool:
+            return digest(path) not in (self._spare.get(path.name), digests.get(path.name))
+
+        with staged(self._journal.parent, keep, self._names) as scratch:
+            for name, table in tables.items():
+                write_csv(scratch / name, table)
+            digests = {name: digest(scratch / name) for name in tables}
+        journal = Journal(self._journal)
+        for name, written in digests.items():
+            journal.add(name, written)

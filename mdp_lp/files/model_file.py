@@ -6,7 +6,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from mdp_lp.kinds import KINDS, Kind
 from mdp_lp.model.base import Model
 from mdp_lp.model.changes import changed
 from mdp_lp.spreadsheet.book import Book
+from mdp_lp.spreadsheet.inputs import loading_a_model
 from mdp_lp.spreadsheet.text import decode, read_bytes
 
 # The parser takes quadratic time over a key with very many dots, so such a key is refused first.
@@ -38,7 +39,8 @@ def load(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) ->
     """Read a model file. `changes` replaces dotted keys, as `--set` does."""
     require(path, str, PathLike)
     require(changes or {}, Mapping)
-    return _Loader().load(Path(path), changes or {})
+    with loading_a_model():
+        return _Loader().load(Path(path), changes or {})
 
 
 def example(name: str, changes: Mapping[str, Any] | None = None) -> Model:
@@ -66,10 +68,8 @@ def read_keys(
 def _read_toml(path: Path, comments_matter: bool) -> tuple[str, dict[str, Any]]:
     """Return a model file's text and its keys."""
     data = read_bytes(path, limits.MODEL_FILE_BYTES)
-    if not comments_matter and b"\0" not in data:  # then their code page does not matter either
-        data = re.sub(
-            rb"(?m)^([^#\r\n\"']*+(?:\"[^\"\\\r\n]*+\"[^#\r\n\"']*+)*+#)[^\r\n]*", rb"\1", data
-        )
+    if not comments_matter and (keys := _with_odd_comments(data)) is not None:
+        return "", keys
     text, notices = decode(data, str(path))
     _warn(notices)
     too_deep = TooLargeError(
@@ -77,12 +77,10 @@ def _read_toml(path: Path, comments_matter: bool) -> tuple[str, dict[str, Any]]:
     )
     if _DEEP_KEY.search(text):
         raise too_deep
+    with suppress(ValueError, RecursionError):
+        return text, tomllib.loads(text)
     # Word processors and web pages put no-break spaces where TOML allows only plain ones.
-    text = (
-        re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
-        if "\xa0" in text
-        else text
-    )
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
     try:
         return text, tomllib.loads(text)
     except RecursionError:
@@ -93,6 +91,16 @@ def _read_toml(path: Path, comments_matter: bool) -> tuple[str, dict[str, Any]]:
         hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), None)
         message = f"it is not valid TOML: {error}" + f"\n    {line}" * bool(line)
         raise InputError(message + (f"\n    Remedy: {hint}" if hint else ""), str(path)) from None
+
+
+def _with_odd_comments(data: bytes) -> dict[str, Any] | None:
+    """Return the keys of a file that is UTF-8 but for its comments, which may be in anything."""
+    text = data.decode("utf-8-sig", "replace")
+    with suppress(ValueError, RecursionError):
+        if "\ufffd" in text and not _DEEP_KEY.search(text):
+            keys = tomllib.loads(text)
+            return None if "\ufffd" in repr(keys) else keys
+    return None
 
 
 def _warn(notices: list[str]) -> None:

@@ -10,7 +10,7 @@ import tomlkit
 from tomlkit.items import Array, Item
 
 from mdp_lp.errors import InputError
-from mdp_lp.files.output import staged
+from mdp_lp.files.staging import staged
 from mdp_lp.kinds import kind_of
 from mdp_lp.model.base import Model
 from mdp_lp.spreadsheet.writer import write_tabs

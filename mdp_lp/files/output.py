@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-import shutil
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,29 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mdp_lp.errors import InputError
+from mdp_lp.files.staging import staged
+from mdp_lp.spreadsheet.inputs import is_input
 from mdp_lp.spreadsheet.sheet import FORMULA
-
-SUMMARY = "summary.json"
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Give a scratch folder, whose files move into `folder` only if all goes well."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
-        try:
-            yield scratch
-            # The summary goes last, so that it never describes tables that are not yet there.
-            files = sorted(scratch.iterdir(), key=lambda file: file.name == SUMMARY)
-            if blocked := [file.name for file in files if (folder / file.name).is_dir()]:
-                raise InputError("it is a folder: choose another name", str(folder / blocked[0]))
-            for file in files:
-                file.replace(folder / file.name)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"nothing could be written there: {error.strerror}", str(folder)) from None
 
 
 def write_text(path: Path, text: str) -> None:
@@ -49,6 +26,13 @@ def refuse_overwriting(*paths: Path, force: bool) -> None:
     for path in paths:
         if path.exists() and not force:
             raise InputError("it exists already: choose another name, or add --force", str(path))
+
+
+def refuse_replacing_inputs(*paths: Path, force: bool) -> None:
+    for path in paths:
+        if is_input(path) and not force:
+            remedy = "a model is read from it: write the results elsewhere, or add --force"
+            raise InputError(remedy, str(path))
 
 
 def require_suffix(path: Path, *suffixes: str) -> None:

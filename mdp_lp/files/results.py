@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -11,11 +12,13 @@ from typing import Any
 import pandas as pd
 
 from mdp_lp.errors import InputError, TooLargeError
-from mdp_lp.files.output import SUMMARY, refuse_overwriting, staged, to_json, write_csv
+from mdp_lp.files.output import refuse_overwriting, refuse_replacing_inputs, to_json, write_csv
+from mdp_lp.files.staging import SUMMARY, digest, staged
 from mdp_lp.spreadsheet.writer import Tab, table_tab, write_tabs
 
 _RESULT_TABLES = ("policy", "values", "constraints", "machines")
 _CREATOR = "mdp-lp"
+_CLOCK_SECONDS = 2  # the coarsest that a file system keeps
 _WORKBOOK_ROWS = 1_048_575
 
 
@@ -25,32 +28,58 @@ def is_workbook(out: Path) -> bool:
 
 def check_destination(out: Path, force: bool) -> None:
     """Earlier results may be replaced. Anything else there may be the user's own."""
-    if is_workbook(out):
-        refuse_overwriting(out, force=force or _is_our_workbook(out))
-    elif out.exists() and not out.is_dir():
+    if out.exists() and not out.is_dir() and not is_workbook(out):
         raise InputError("it is a file: give a folder, or a name that ends in .xlsx", str(out))
-    else:
-        files = [out / SUMMARY, *(out / f"{name}.csv" for name in _RESULT_TABLES)]
-        ours = _earlier_files(out)
-        refuse_overwriting(*(file for file in files if file.name not in ours), force=force)
+    files = (
+        [out] if is_workbook(out) else [out / SUMMARY, *(out / f"{n}.csv" for n in _RESULT_TABLES)]
+    )
+    ours = [out.name] * _began_as_ours(out) if is_workbook(out) else _earlier_files(out)
+    refuse_replacing_inputs(*files, force=force)
+    refuse_overwriting(*(file for file in files if file.name not in ours), force=force)
 
 
-def _earlier_files(folder: Path) -> list[str]:
-    """Return the files that an earlier result put in the folder, as its summary lists them."""
+def _earlier_files(folder: Path) -> dict[str, str | None]:
+    """Return the files that an earlier result put in the folder, with any digests of them."""
     try:
-        files = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))["files"]
-        return [SUMMARY, *(f"{name}.csv" for name in _RESULT_TABLES if f"{name}.csv" in files)]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        names = [SUMMARY, *(f"{n}.csv" for n in _RESULT_TABLES if f"{n}.csv" in summary["files"])]
+        return {name: summary.get("digests", {}).get(name) for name in names}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}
 
 
-def _is_our_workbook(path: Path) -> bool:
+def _is_edited(path: Path) -> bool:
+    """A file with no digest on record counts as edited if it is later than its summary."""
+    earlier = _earlier_files(path.parent)
+    if path.name == SUMMARY or path.name not in earlier:
+        return False
+    if known := earlier[path.name]:
+        return digest(path) != known
+    return path.stat().st_mtime > (path.parent / SUMMARY).stat().st_mtime + _CLOCK_SECONDS
+
+
+def _began_as_ours(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
-            properties = archive.read("docProps/core.xml").decode()
+            return f"creator>{_CREATOR}<" in archive.read("docProps/core.xml").decode()
     except (OSError, KeyError, ValueError, zipfile.BadZipFile):
         return False
-    return properties.count(f">{_CREATOR}<") == 2  # a spreadsheet program signs what it saves
+
+
+def _seal(archive: zipfile.ZipFile) -> bytes:
+    """It goes in the archive's comment, and no longer fits once any part has changed."""
+    return (
+        hashlib.sha256(repr([part.CRC for part in archive.infolist()]).encode())
+        .hexdigest()
+        .encode()
+    )
+
+
+def _is_edited_workbook(path: Path) -> bool:
+    if not _began_as_ours(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return archive.comment != _seal(archive)
 
 
 def write_results(
@@ -65,22 +94,22 @@ def write_results(
     check_destination(out, force)
     if is_workbook(out):
         tabs = [table_tab(*each) for each in {"summary": _flat(summary), **tables}.items()]
-        with staged(out.parent) as scratch:
+        with staged(out.parent, _is_edited_workbook) as scratch:
             try:
                 write_tabs(scratch / out.name, [*before, *tabs, *after], _CREATOR)
             except InputError as error:
                 raise InputError(f"{error}: give a folder", str(out)) from None
+            with zipfile.ZipFile(scratch / out.name, "a") as archive:
+                archive.comment = _seal(archive)
         return
     names = [f"{name}.csv" for name in tables]
-    stale = set(_earlier_files(out)) - {SUMMARY, *names}
-    with staged(out) as scratch:
+    with staged(out, _is_edited, _earlier_files(out)) as scratch:
         for name, table in zip(names, tables.values(), strict=True):
             write_csv(scratch / name, table)
+        digests = {name: digest(scratch / name) for name in names}
         (scratch / SUMMARY).write_text(
-            to_json({**summary, "files": names}) + "\n", encoding="utf-8"
+            to_json({**summary, "files": names, "digests": digests}) + "\n", encoding="utf-8"
         )
-    for name in stale:
-        (out / name).unlink(missing_ok=True)
 
 
 def _flat(summary: Mapping[str, Any]) -> pd.DataFrame:

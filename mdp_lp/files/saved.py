@@ -16,7 +16,6 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import Fault, InputError
-from mdp_lp.files.output import SUMMARY
 from mdp_lp.files.policy_table import (
     by_block,
     read_policy_table,
@@ -24,6 +23,7 @@ from mdp_lp.files.policy_table import (
     read_state_table,
     state_numbers,
 )
+from mdp_lp.files.staging import SUMMARY
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.methods import problem_of

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -18,9 +19,10 @@ from mdp_lp.errors import Fault, InputError, require, suggest
 from mdp_lp.files.model_file import read_keys
 from mdp_lp.files.model_text import edited_toml, write_workbook
 from mdp_lp.files.output import refuse_overwriting, write_text
+from mdp_lp.fitting.calendar import UNITS
 from mdp_lp.fitting.demand import fit_demand
 from mdp_lp.fitting.quality import fit_defect_rates
-from mdp_lp.fitting.records import Reading, Records, condition_count
+from mdp_lp.fitting.records import Reading, Records, Sources, condition_count
 from mdp_lp.fitting.wear import Wear, fit_effect, read_actions, read_steps
 from mdp_lp.kinds.production.arrays import effect_matrix
 from mdp_lp.kinds.production.demand import PARAMETERS
@@ -31,7 +33,15 @@ from mdp_lp.model.base import Model
 from mdp_lp.model.changes import changed
 from mdp_lp.model.validation import Given, plain
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.spreadsheet.sheet import Source
+from mdp_lp.wording import listed
+
+# The records that each option acts on.
+_NEEDS = {
+    **dict.fromkeys(("distribution", "seasons", "returns"), ("demand",)),
+    **dict.fromkeys(("pooled", "actions"), ("condition",)),
+    **dict.fromkeys(("bins", "grades"), ("condition", "quality")),
+    "per": ("demand", "condition"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +70,9 @@ class Fit:
 def fit(
     model: Model | str | PathLike[str],
     *,
-    demand: Source | None = None,
-    condition: Source | None = None,
-    quality: Source | None = None,
+    demand: Sources | None = None,
+    condition: Sources | None = None,
+    quality: Sources | None = None,
     changes: Mapping[str, Any] | None = None,
     distribution: str | None = None,
     seasons: int | None = None,
@@ -71,7 +81,9 @@ def fit(
     actions: Mapping[str, str] | None = None,
     **reading: Any,
 ) -> Fit:
-    """Estimate a production model from DataFrames or files. A model file may omit the estimates.
+    """Estimate a production model from DataFrames or files, or lists of them.
+
+    A model file may omit the estimates.
 
     distribution: the demand's, instead of the one with the lowest AIC.
     seasons: the periods in one cycle. Period 1 follows the records, or is `first_season`.
@@ -82,7 +94,9 @@ def fit(
     columns: the heading of each role, such as {"machine": "bus_id"}.
     only: keep the rows with these values, such as {"group": 4}.
     per: "day", "week", "month", "quarter" or "year". Order lines are summed over it.
-    bins: one width, or rising cut points, that turn a reading into a condition.
+    bins: one width, or cut points, that turn a reading into a condition. Falling ones mean
+        that high is good.
+    returns: "net" or "drop", for negative order lines.
     grades: the condition's labels from best to worst.
     day_first, encoding: for dates and text that could be read two ways.
     """
@@ -95,6 +109,13 @@ def fit(
     )
     data, how = changed(data, changes), Reading(**reading)
     _check_request(data, [demand, condition, quality], distribution, seasons, first_season)
+    options = {
+        "distribution": distribution,
+        "seasons": seasons,
+        "pooled": pooled or None,
+        "actions": actions or None,
+    }
+    _refuse_idle(options | reading, demand=demand, condition=condition, quality=quality)
     roles = {
         "demand": (demand, ("demand", "period")),
         "condition": (condition, ("machine", "period", "condition", "maintenance", "produced")),
@@ -121,6 +142,10 @@ def fit(
         }
     if graded := {key: log for key, log in records.items() if key != "demand"}:
         _fit_machine(Given(data, []), graded, how, pooled, actions or {}, found, tables)
+    if unit := _one_period(records, Given(data, [])("labels", "period")):
+        found["labels.period"] = unit
+    read = [{"records": key} | log.described() for key, log in records.items()]
+    tables = {"records": pd.DataFrame(read)} | tables
     source = "the fitted model" if isinstance(model, Model) else f"{model}, with the estimates,"
     try:
         with cells:
@@ -156,6 +181,26 @@ def _check_request(
         faults.append(Fault("first_season", "give one of the seasons, counted from 1", first))
     if faults:
         raise InputError(faults)
+
+
+def _refuse_idle(options: Mapping[str, Any], **sources: Any) -> None:
+    if faults := [
+        Fault(option, f"it plays no part without records of {' or '.join(needed)}: remove it")
+        for option, needed in _NEEDS.items()
+        if options.get(option) is not None and all(sources[key] is None for key in needed)
+    ]:
+        raise InputError(faults)
+
+
+def _one_period(records: Mapping[str, Records], named: Any) -> str | None:
+    """Return the length of the records' period, which the model's must agree with."""
+    units = {f"the {key} records": log.times.unit for key, log in records.items() if log.times}
+    found = {whose: unit for whose, unit in units.items() if unit}
+    stated = {"labels.period": named} if isinstance(named, str) and named in UNITS else {}
+    if len({*found.values(), *stated.values()}) > 1:
+        lengths = listed([f"a {unit} in {whose}" for whose, unit in (found | stated).items()])
+        raise InputError(f"a period is {lengths}. A model has one length: choose it with --per")
+    return None if named else next(iter(found.values()), None)
 
 
 def _fit_machine(
@@ -202,7 +247,7 @@ def _fit_machine(
         )
         effects = []
         for a, (name, keys) in enumerate(maintenance.items()):
-            key, known = f'maintenance."{name}"', _effect(keys, count)
+            key, known = f"maintenance.{json.dumps(name, ensure_ascii=False)}", _effect(keys, count)
             if a == 0 and known is None:
                 found[f"{key}.improves"] = 0
             elif a > 0:

@@ -7,17 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Ints
+from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
-from mdp_lp.fitting.records import UNITS, Records, some_rows
+from mdp_lp.fitting.calendar import UNITS
+from mdp_lp.fitting.records import Records, some_rows
 
 _MOST_PERIODS = 1_000_000
+_PRODUCTS = {"sku", "product", "item", "part", "article", "material"}
 
 
 class History(NamedTuple):
     period: Ints
     demand: Ints
-    unit: str | None
+    unit: str | None  # where the periods are the calendar's
     end: int  # the period after the last one recorded
 
 
@@ -27,12 +29,20 @@ def read_history(records: Records) -> History:
     if alone and alone[0].replace("_", "").isdigit():
         raise InputError("the first row is a number: put the heading demand above it", sheet.source)
     name = alone[0] if alone else records.required("demand")
-    amounts = sheet.whole_numbers(name, required=False)
-    sheet.reject(name, amounts > 1e9, "count demand in larger units")
+    records.columns["demand"] = name
     time = None if alone else records.column("period", required=False)
-    period, unit = (
-        records.periods(time, np.zeros(len(sheet), int)) if time else (np.arange(len(sheet)), None)
-    )
+    if per and not time:
+        raise InputError(
+            f"--per {per} needs dates: name them, as in --column period=HEADING", sheet.source
+        )
+    amounts = _amounts(records, name)
+    period = span = np.arange(len(sheet))
+    unit = None
+    if time:
+        # A product that sold nothing in the first or last weeks was still on sale then.
+        rows, kept = (records.whole, records.kept) if per else (sheet, slice(None))
+        span, unit, days = records.read_times(rows, time, np.zeros(len(rows), int))
+        period, unit = span[kept], None if days is None else unit
     if time and not per:
         remedy = (
             "an earlier row has this period. To sum order lines, give the period's length, as in "
@@ -40,14 +50,25 @@ def read_history(records: Records) -> History:
         )
         sheet.reject(time, pd.Index(period).duplicated(), remedy)
     sheet.check()
+    for column in (c for c in sheet.headings if _PRODUCTS & set(c.split("_")) and c != name):
+        if (count := len(set(sheet.labels(column, required=False)))) > 1:
+            fate = "were summed" if per else "count as one"
+            sheet.notice(
+                f"the {count:,} products under {column} {fate}: --only {column}=NAME picks one"
+            )
 
-    first, end = int(period.min()), int(period.max()) + 1
+    first, end = int(span.min()), int(span.max()) + 1
     if end - first > _MOST_PERIODS:
         raise InputError(
             f"the records span {end - first:,} periods: look for a mistyped date", sheet.source
         )
-    total = np.bincount(period - first, amounts)
-    empty = np.bincount(period - first) == 0
+    total = np.bincount(period - first, amounts, end - first)
+    empty = np.bincount(period - first, minlength=end - first) == 0
+    if (total < 0).any():
+        sheet.notice(
+            f"returns exceed the orders in {(total < 0).sum():,} periods, which count as 0"
+        )
+        total = np.maximum(total, 0)
     if empty.any():
         fate = "count as zero demand" if per else "were left out. To count them as zero, give --per"
         sheet.notice(f"{empty.sum():,} of the {len(total):,} periods have no row, and {fate}")
@@ -60,6 +81,26 @@ def read_history(records: Records) -> History:
     if known.sum() < 2:
         raise InputError("at least two periods with a known demand are needed", sheet.source)
     return History(first + np.flatnonzero(known), total[known].astype(np.int64), unit, end)
+
+
+def _amounts(records: Records, name: str) -> Floats:
+    """Among order lines that are summed, a negative one is a return."""
+    sheet, returns = records.sheet, records.reading.returns
+    if returns and not records.reading.per:
+        raise InputError("--returns is for order lines: add --per, as in --per week", sheet.source)
+    amounts = sheet.numbers(name, required=False)
+    sheet.reject(name, np.floor(amounts) < amounts, "give a whole number")
+    sheet.reject(name, np.abs(amounts) > 1e9, "count demand in larger units")
+    if not records.reading.per:
+        sheet.reject(name, amounts < 0, "give 0 or more, or sum order lines and returns with --per")
+    elif (back := amounts < 0).any():
+        fate = (
+            "left out"
+            if returns == "drop"
+            else "taken off their periods' demand; --returns drop leaves them out"
+        )
+        sheet.notice(f"{back.sum():,} negative lines are returns, and were {fate}")
+    return np.maximum(amounts, 0) if returns == "drop" else amounts
 
 
 def seasons_of(history: History, count: int) -> tuple[Ints, int]:

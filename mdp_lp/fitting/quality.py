@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from mdp_lp.arrays import Floats
 from mdp_lp.errors import InputError
@@ -53,6 +54,11 @@ def fit_defect_rates(
         )
 
     figures = np.array([found / np.maximum(trials, 1), *wilson(found, trials)])
+    for j in np.flatnonzero(trials):
+        lots = known & (conditions == j) & (inspected > 0)
+        if margin := _margin_between_lots(defective[lots], inspected[lots]):
+            figures[1, j] = max(min(figures[1, j], figures[0, j] - margin), 0)
+            figures[2, j] = min(max(figures[2, j], figures[0, j] + margin), 1)
     if alpha + beta >= 1:
         raise InputError(
             "with false_reject_rate + miss_rate of 1 or more, inspection tells nothing about "
@@ -69,3 +75,15 @@ def fit_defect_rates(
     table = pd.DataFrame(counts | dict(zip(("estimate", "low", "high"), figures, strict=True)))
     rates = figures[0] if given is None else np.where(trials > 0, figures[0], given)
     return rates, table[trials > 0].reset_index(drop=True)
+
+
+def _margin_between_lots(defective: Floats, inspected: Floats) -> float:
+    """Return the 95% margin of a rate with lots as the sample, or 0 if they differ by chance."""
+    count, rate = len(inspected), defective.sum() / inspected.sum()
+    if count < 2 or rate in (0, 1):
+        return 0.0
+    squares = (defective - rate * inspected) ** 2
+    if stats.chi2.sf((squares / (inspected * rate * (1 - rate))).sum(), count - 1) > 0.05:
+        return 0.0
+    error = np.sqrt(squares.sum() * count / (count - 1)) / inspected.sum()
+    return float(stats.t.ppf(0.975, count - 1) * error)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from mdp_lp import limits
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import Fault, InputError, suggest
+from mdp_lp.fitting.calendar import UNITS, Times, read_times
 from mdp_lp.spreadsheet.headings import heading_key
-from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
+from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet, stacked
+
+Sources: TypeAlias = Source | list[Source] | tuple[Source, ...]
 
 # The headings by which each role is recognised, unless the user names its column.
 ROLES = {
@@ -27,14 +29,8 @@ ROLES = {
     "inspected": ("inspected", "units_inspected", "checked"),
     "defective": ("defective", "defects", "defectives", "rejected"),
 }
-# Each calendar unit: the days from one period to the next, and the periods in its natural cycle.
-UNITS = {
-    "day": (1, 1, 7),
-    "week": (6, 8, 52),
-    "month": (26, 35, 12),
-    "quarter": (85, 97, 4),
-    "year": (360, 370, 1),
-}
+_TIME_WORDS = {"date", "period", "day", "week", "month", "quarter", "year", "cycle"}
+_MISSING = ("na", "n/a", "#n/a", "nan", "null")
 FEW = 10  # an estimate from fewer observations is named as such
 
 
@@ -49,6 +45,7 @@ class Reading:
     bins: float | Sequence[float] | None = None
     grades: Sequence[Any] | None = None
     encoding: str | None = None
+    returns: str | None = None
 
     def __post_init__(self) -> None:
         faults = [
@@ -58,15 +55,19 @@ class Reading:
         ]
         if self.per is not None and self.per not in UNITS:
             faults.append(Fault("per", suggest(self.per, UNITS), self.per))
+        if self.returns not in (None, "net", "drop"):
+            faults.append(Fault("returns", "give net or drop", self.returns))
         if self.bins is not None:
             cuts = np.asarray(self.bins, float)
             if not (
                 np.isfinite(cuts).all()
                 and cuts.size
-                and (np.diff(cuts) > 0 if cuts.ndim else cuts > 0).all()
+                and (abs(np.sign(np.diff(cuts)).sum()) == cuts.size - 1 if cuts.ndim else cuts > 0)
             ):
                 faults.append(
-                    Fault("bins", "give one width above 0, or rising cut points", self.bins)
+                    Fault(
+                        "bins", "give one width above 0, or cut points that rise or fall", self.bins
+                    )
                 )
             if self.grades is not None:
                 faults.append(Fault("grades", "give bins or grades, not both"))
@@ -79,21 +80,46 @@ class Reading:
 
 
 class Records:
-    def __init__(self, source: Source, roles: Sequence[str], reading: Reading) -> None:
+    """The rows of one or more files with the same headings. `whole` has them before `only`."""
+
+    def __init__(self, source: Sources, roles: Sequence[str], reading: Reading) -> None:
         self.reading = reading
         expected = [
             name for role in roles for name in (*ROLES[role], reading.columns.get(role, role))
         ]
-        sheet = read_sheet(source, [*expected, *reading.only], reading.encoding)
-        sheet.require()
+        sources = source if isinstance(source, list | tuple) else [source]
+        sheets = [read_sheet(s, [*expected, *reading.only], reading.encoding) for s in sources]
+        for each in sheets:
+            each.require()
+        self.whole = sheet = stacked(sheets)
+        sheet.empty_cells_of(_MISSING)
         self.filters = [name for name in reading.only if name in sheet]
+        self.kept = np.ones(len(sheet), bool)
         for name in self.filters:
-            sheet = sheet.select(sheet.labels(name, required=False) == str(reading.only[name]))
-            if not len(sheet):
+            self.kept &= sheet.labels(name, required=False) == str(reading.only[name])
+            if not self.kept.any():
                 raise InputError(f"no row has {name} = {reading.only[name]}", sheet.source)
-        self.sheet: Sheet = sheet
+        self.sheet: Sheet = sheet.select(self.kept)
+        self.columns: dict[str, str] = {}  # the heading that was used for each role
+        self.times: Times | None = None
+
+    def described(self) -> dict[str, Any]:
+        headings = {heading_key(name): typed for name, typed in self.sheet.headings.items()}
+        used = (f"{role}: {headings[heading_key(name)]}" for role, name in self.columns.items())
+        return {
+            "source": self.sheet.source,
+            "rows": len(self.sheet),
+            "columns": "; ".join(used),
+            "span": self.times.span if self.times else "",
+            "period": (self.times and self.times.unit) or "",
+        }
 
     def column(self, role: str, required: bool = True) -> str | None:
+        if name := self._column(role, required):
+            self.columns[role] = name
+        return name
+
+    def _column(self, role: str, required: bool) -> str | None:
         sheet, named = self.sheet, self.reading.columns.get(role)
         # A period column's name may differ between the files, so a named one need not be in each.
         if named is not None and (named in sheet or role not in ("period", "condition")):
@@ -101,6 +127,11 @@ class Records:
             return named
         taken = {heading_key(name) for name in self.reading.columns.values()}
         found = [name for name in ROLES[role] if name in sheet and heading_key(name) not in taken]
+        if role == "period" and not found:  # such as "Invoice date" or "Week ending"
+            free = (name for name in sheet.headings if heading_key(name) not in taken)
+            timed = [name for name in free if _TIME_WORDS & set(name.split("_"))]
+            found = [name for name in timed if "date" in name or sheet.holds_dates(name)]
+            found = found or [name for name in timed if name in _TIME_WORDS]
         if len(found) == 1 or role in found:
             return found[0]
         if not found and not required and named is None:
@@ -117,43 +148,9 @@ class Records:
         assert name is not None
         return name
 
-    def periods(self, name: str, group: Ints) -> tuple[Ints, str | None]:
-        """Return each row's period as consecutive whole numbers, and the calendar unit if dated."""
-        sheet = self.sheet
-        labels = pd.Series(sheet.labels(name, required=False), dtype=str)
-        compact = labels.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?").all()
-        numbered = labels[labels != ""].str.fullmatch(
-            r"[\d,. \xa0]*\d"
-        ).all() and sheet.holds_numbers(name)
-        if numbered and not compact and "date" not in name.lower():
-            numbers = sheet.whole_numbers(name)
-            sheet.check()
-            return numbers.astype(np.int64), None
-        days = sheet.dates(name, self.reading.day_first)
-        sheet.check()
-        unit = self.reading.per or self._unit_of(days.astype(np.int64), group)
-        months = days.astype("datetime64[M]").astype(np.int64)
-        mondays = days.astype(np.int64) + 3  # day 0 was a Thursday, and weeks start on Monday
-        by_unit = {
-            "day": mondays,
-            "week": mondays // 7,
-            "month": months,
-            "quarter": months // 3,
-            "year": months // 12,
-        }
-        return by_unit[unit], unit
-
-    def _unit_of(self, days: Ints, group: Ints) -> str:
-        order = np.lexsort((days, group))
-        gaps = np.diff(days[order])[np.diff(group[order]) == 0]
-        for unit, (least, most, _) in UNITS.items():
-            if 2 * ((gaps >= least) & (gaps <= most)).sum() > len(gaps):
-                return unit
-        raise InputError(
-            "the dates are not a day, week, month, quarter or year apart: say how long a period "
-            "is, as in --per week",
-            self.sheet.source,
-        )
+    def read_times(self, sheet: Sheet, name: str, group: Ints) -> Times:
+        self.times = read_times(sheet, name, group, self.reading.per, self.reading.day_first)
+        return self.times
 
     def levels(self, name: str) -> Floats:
         """Return each row's grade or bin, counted from 0, and NaN where it is blank."""
@@ -176,9 +173,8 @@ class Records:
             sheet.reject(name, (levels < 0) | (np.floor(levels) < levels), remedy)
         elif np.ndim(reading.bins):
             values = sheet.numbers(name, required=False)
-            levels = np.where(
-                np.isnan(values), np.nan, np.searchsorted(reading.bins, values, "right")
-            )
+            # Falling cuts mean that high is good. Either way, a reading at a cut is above it.
+            levels = np.where(np.isnan(values), np.nan, np.digitize(values, reading.bins))
         else:
             levels = np.floor(sheet.numbers(name, required=False) / reading.bins + 1e-9)
             sheet.reject(name, levels < 0, "bins of one width start at 0: give cut points instead")

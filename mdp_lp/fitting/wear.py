@@ -42,7 +42,10 @@ class Steps(NamedTuple):
 
 
 def read_actions(records: Records, names: Sequence[str], aliases: Mapping[str, str]) -> Ints:
-    sheet, name = records.sheet, records.required("maintenance")
+    sheet, name = records.sheet, records.column("maintenance", required=bool(aliases))
+    if name is None:
+        sheet.notice("no column says what maintenance was done, so none is taken to have been")
+        return np.zeros(len(sheet), np.intp)
     if unknown := [target for target in aliases.values() if target not in names]:
         raise InputError(
             [Fault("actions", f"unknown action; {suggest(a, names)}", a) for a in unknown]
@@ -76,7 +79,8 @@ def read_steps(records: Records, levels: Floats, conditions: Floats, actions: In
         else np.zeros(len(sheet), int)
     )
     produced = sheet.flags(produced_column) if produced_column else np.ones(len(sheet), bool)
-    period, _ = records.periods(time, machine)
+    times = records.read_times(sheet, time, machine)
+    period = times.period
     remedy = "an earlier row has this machine and period: keep one"
     if not machine_column:
         remedy = (
@@ -89,9 +93,7 @@ def read_steps(records: Records, levels: Floats, conditions: Floats, actions: In
     order = np.lexsort((period, machine))
     first, second = order[:-1], order[1:]
     same = machine[first] == machine[second]
-    usable = (
-        same & (period[second] - period[first] == 1) & ~np.isnan(levels[first] + levels[second])
-    )
+    usable = same & times.one_apart(first, second) & ~np.isnan(levels[first] + levels[second])
     if (gaps := same & ~usable).any():
         where = some_rows(sheet.rows[first[gaps]])
         sheet.notice(
@@ -136,6 +138,15 @@ class Wear:
                     f"a machine {what} {len(rows):,} times, which were not counted: after "
                     f"{some_rows(rows)}"
                 )
+        if (
+            10 * (unmaintained & (steps.move < 0)).sum()
+            > (unmaintained & (steps.move > 0)).sum()
+            > FEW
+        ):
+            sheet.notice(
+                "the readings go back and forth, so some of what counts as wear is noise, and the "
+                "wear may be far too high: smooth the readings, or use wider --bins"
+            )
         worn = steps.where(unmaintained & steps.produced & (steps.move >= 0))
         self.counts, self._pooled = worn.counts(conditions), pooled
         self._moves, self._move_counts = np.unique(worn.move, return_counts=True)

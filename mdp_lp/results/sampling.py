@@ -106,7 +106,28 @@ def sample(
     periods: int = 1_000,
 ) -> Runs:
     streams = np.random.default_rng(seed).spawn(len(result.policies))  # one for each machine
-    tally, periods = Tally(result.problem, runs, side_constraints), period_count(result, periods)
+    periods = period_count(result, periods)
+    if runs <= _MOST_AT_ONCE:
+        return _played(result, runs, streams, side_constraints, periods)
+    whole = Tally(result.problem, runs, side_constraints).runs
+    for first in range(0, runs, _MOST_AT_ONCE):
+        here = slice(first, min(first + _MOST_AT_ONCE, runs))
+        whole.cost[here], amounts = _played(
+            result, here.stop - first, streams, side_constraints, periods
+        )
+        for constraint, drawn in amounts.items():
+            whole.amounts[constraint][:, here] = drawn
+    return whole
+
+
+def _played(
+    result: Result,
+    runs: int,
+    streams: Sequence[np.random.Generator],
+    side_constraints: Sequence[SideConstraint],
+    periods: int,
+) -> Runs:
+    tally = Tally(result.problem, runs, side_constraints)
     for (block, policy), rng in zip(result, streams, strict=True):
         mdp, start = block.mdp, _start(block.mdp, policy)
         for first, machines in _batches(block.count, runs):

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault, InputError
-from mdp_lp.spreadsheet.grid import opened
 from mdp_lp.spreadsheet.headings import heading_key
 from mdp_lp.spreadsheet.numbers import parse_number
 from mdp_lp.spreadsheet.text import read_bytes
+from mdp_lp.spreadsheet.workbooks import UNSAVED, opened
 
-_UNSAVED = "this formula has no saved value: open the workbook in a spreadsheet program and save it"
 _DATE = "the spreadsheet has made this a date: format the cell as text, and type it again"
 _ERRORS = re.compile(r"#(REF!|DIV/0!|N/A|NAME\?|VALUE!|NUM!|NULL!)")
 _MERGED_CELLS = 100_000
@@ -125,7 +124,7 @@ def _cells(values: Any, typed: Any) -> Iterator[tuple[tuple[int, int], Cell]]:
         elif isinstance(value, datetime.date | datetime.time | datetime.timedelta):
             value, fault = str(value).removesuffix(" 00:00:00"), _DATE
         elif value is None and written.data_type == "f" and saved.data_type != "str":
-            fault = _UNSAVED
+            fault = UNSAVED
         if value is not None or fault:
             found[place] = Cell(
                 values.title, place[0], place[1], value, fault, "%" in saved.number_format

@@ -44,7 +44,7 @@ def parse_date(text: str, day_first: bool | None) -> date:
     try:
         return _parse(text, bool(day_first))
     except (ValueError, OverflowError):
-        raise ValueError("give a date, such as 2024-01-31") from None
+        raise ValueError("give a full date, such as 2024-01-31") from None
 
 
 def _parse(text: str, day_first: bool) -> date:
@@ -73,6 +73,8 @@ def _with_month_name(text: str) -> date:
         n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(word) and word[2:]
     ]
     if len(numbers) == 1:
+        if len(numbers[0]) < 4 and text[0].isdigit():
+            raise ValueError(text)  # 06-Jan is a day with no year
         return date(_year(numbers[0]), month, 1)
     day, year = reversed(numbers) if len(numbers[0] if numbers else "") == 4 else numbers
     return date(_year(year), month, int(day))

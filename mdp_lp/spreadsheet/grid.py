@@ -1,4 +1,4 @@
-"""A CSV, TSV or xlsx file as a grid of cells, with its header row found."""
+"""A text file or a workbook as a grid of cells, with its header row found."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ import csv
 import io
 import itertools
 import re
-import warnings
+import string
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,12 +17,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mdp_lp import limits
-from mdp_lp.errors import InputError, TooLargeError, suggest
+from mdp_lp.errors import Fault, InputError, TooLargeError, suggest
+from mdp_lp.memory import memory_limit
 from mdp_lp.spreadsheet.headings import heading_key
+from mdp_lp.spreadsheet.margins import note_rows, total_rows
 from mdp_lp.spreadsheet.text import decode, read_bytes
+from mdp_lp.spreadsheet.workbooks import OLD_EXCEL, UNSAVED, ZIPPED, Page, Range, pages_of
+from mdp_lp.wording import counted
 
 _ROWS_SEARCHED = 50
 _MOST_COLUMNS = 2_000
+_SURELY_FITS = 2_000_000
+_BYTES_A_CELL = 90
 
 
 class Grid(NamedTuple):
@@ -41,12 +46,24 @@ def read_grid(location: Path, expected: Collection[str], encoding: str | None) -
         path = location.with_name(name or "#")
     data = read_bytes(path, limits.TABLE_FILE_BYTES)
     keys = {heading_key(heading) for heading in expected}
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith((ZIPPED, OLD_EXCEL)):
         return _workbook(data, str(path), keys, sheet)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or encrypted workbook: save it as xlsx or CSV", str(path))
+    _require_memory(data, str(path))
     text, notices = decode(data, str(path), encoding)
-    return _delimited(text, str(path), keys, notices)
+    return _without_margins(_delimited(text, str(path), keys, notices), str(path))
+
+
+def _require_memory(data: bytes, source: str) -> None:
+    """pandas' parser can crash where memory runs out, so a table that will not fit is refused."""
+    if len(data) < _SURELY_FITS:
+        return
+    cells = data.count(b"\n") + max(data.count(mark) for mark in (b",", b";", b"\t", b"|", b" "))
+    if (needed := _BYTES_A_CELL * cells + 4 * len(data)) > (limit := memory_limit()):
+        raise TooLargeError(
+            f"reading its {cells:,} cells takes about {needed / 1e9:.1f} GB, and this process may "
+            f"take {limit / 1e9:.1f} GB: leave out rows or columns, or give it more memory",
+            source,
+        )
 
 
 def _header(rows: Sequence[Sequence[Any]], keys: set[str]) -> tuple[tuple[int, int], int]:
@@ -60,8 +77,9 @@ def _header(rows: Sequence[Sequence[Any]], keys: set[str]) -> tuple[tuple[int, i
     return max(scores), scores.index(max(scores))
 
 
-def _delimited(text: str, source: str, keys: set[str], notices: list[str]) -> Grid:
-    delimiters = ",;\t|"
+def _delimited(
+    text: str, source: str, keys: set[str], notices: list[str], delimiters: str = ",;\t|"
+) -> Grid:
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
         delimiters, text = declared[1], text[declared.end() :]
     try:
@@ -82,7 +100,9 @@ def _delimited(text: str, source: str, keys: set[str], notices: list[str]) -> Gr
     (_, filled), header = _header(heads[delimiter], keys)
     if not filled:
         raise InputError("it is empty", source)
-    if len(heads[delimiter][header]) == 1 and not declared:
+    if len(heads[delimiter][header]) == 1 and len(delimiters) > 1:
+        if _is_spaced(text, keys):
+            return _delimited(re.sub(r"(?m)^ +| +$", "", text), source, keys, notices, " ")
         delimiter = ";"  # one column has no delimiter, so a comma is part of a number
     if (width := max(map(len, heads[delimiter]))) > _MOST_COLUMNS:
         raise TooLargeError(f"it has {width:,} columns; the limit is {_MOST_COLUMNS:,}", source)
@@ -105,50 +125,52 @@ def _delimited(text: str, source: str, keys: set[str], notices: list[str]) -> Gr
     return Grid(table.to_numpy()[header:], header + 1, delimiter, notices)
 
 
+def _is_spaced(text: str, keys: set[str]) -> bool:
+    """Tell whether spaces part the columns: some heading is known, and the rows are as long."""
+    rows = [line.split() for line in text[:500_000].split("\n")[:_ROWS_SEARCHED]]
+    (matches, width), header = _header(rows, keys)
+    lengths = [len(row) for row in rows[header + 1 :] if row]
+    return (
+        width > 1
+        and (matches > 1 or 2 * lengths.count(width) > len(lengths) > 0)
+        and (heading_key(" ".join(rows[header])) not in keys)
+    )
+
+
 def whole_sheets(path: Path, if_titled: Collection[str]) -> dict[str, NDArray[np.object_]]:
     """Return each visible sheet's cells from A1, if it is a workbook with one of these titles."""
-    if not zipfile.is_zipfile(path):
+    if not (zipfile.is_zipfile(path) or (path.suffix.lower() == ".xls" and path.is_file())):
         return {}
-    with opened(read_bytes(path, limits.TABLE_FILE_BYTES), str(path)) as book:
-        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        if not any(heading_key(sheet.title) in if_titled for sheet in sheets):
+    if not (data := read_bytes(path, limits.TABLE_FILE_BYTES)).startswith((ZIPPED, OLD_EXCEL)):
+        return {}
+    with pages_of(data, str(path)) as pages:
+        if not any(page.visible and heading_key(page.title) in if_titled for page in pages):
             return {}
-        for sheet in sheets:
-            sheet.reset_dimensions()
-        return {sheet.title: _cells(sheet, 1, str(path)) for sheet in sheets}
+        return {page.title: _cells(page, 0, str(path))[0] for page in pages if page.visible}
 
 
 def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Grid:
-    with opened(data, source) as book:
-        sheet, header = _choose_sheet(book, source, keys, name)
-        cells = _cells(sheet, header + 1, source)
+    with pages_of(data, source) as pages:
+        page, header = _choose_sheet(pages, source, keys, name)
+        cells, merged = _cells(page, header, source)
     if not len(cells):
         raise InputError("it is empty", source)
-    return Grid(cells, header + 1, None, [])
+    grid = _without_margins(Grid(cells, header + 1, None, []), source)
+    for top, left, low, right in merged:  # a merged cell stands for each that it covers
+        if header < top < header + len(cells) and left < cells.shape[1]:
+            cells[top - header : low - header, left:right] = cells[top - header, left]
+    return grid
 
 
-@contextmanager
-def opened(data: bytes, source: str, most: int | None = None, **options: bool) -> Iterator[Any]:
-    import openpyxl  # slow to import, and most tables are CSV
-
-    most = most or limits.TABLE_FILE_BYTES
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > most:
-            raise TooLargeError(f"it unpacks to {unpacked:,} bytes; the limit is {most:,}", source)
-        with warnings.catch_warnings(action="ignore"):
-            options = {"read_only": True, "data_only": True} | options
-            yield openpyxl.load_workbook(io.BytesIO(data), **options)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in any of several libraries' own ways
-        raise InputError(f"it is not a readable xlsx workbook ({error})", source) from None
-
-
-def _cells(sheet: Any, first_row: int, source: str) -> NDArray[np.object_]:
+def _cells(page: Page, skipped: int, source: str) -> tuple[NDArray[np.object_], Sequence[Range]]:
+    merged, unsaved = page.marks()
+    if unsaved := [
+        at for at in unsaved if int("0" + at.lstrip(string.ascii_uppercase)) > skipped or not at
+    ]:
+        raise InputError([Fault(f"{page.title}!{at}", UNSAVED) for at in unsaved], source)
+    head = next(itertools.islice(page.rows(False), skipped, None), ())
     rows, count = [], 0
-    for row in sheet.iter_rows(min_row=first_row, max_col=None, values_only=True):
+    for row in itertools.islice(page.rows("%" in str(head)), skipped, None):
         rows.append(row)
         count += len(row) + 1
         if count > limits.TABLE_FILE_BYTES // 10:
@@ -157,17 +179,19 @@ def _cells(sheet: Any, first_row: int, source: str) -> NDArray[np.object_]:
     cells = np.full((len(rows), width), "", object)
     for number, row in enumerate(rows):
         cells[number, : len(row[:width])] = ["" if cell is None else cell for cell in row[:width]]
-    return cells
+    return cells, merged
 
 
-def _choose_sheet(book: Any, source: str, keys: set[str], name: str | None) -> tuple[Any, int]:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
+def _choose_sheet(
+    pages: list[Page], source: str, keys: set[str], name: str | None
+) -> tuple[Page, int]:
+    """A hidden sheet is read only if it is named."""
+    sheets = {page.title: page for page in pages if page.visible or page.title == name}
     if name is not None and name not in sheets:
         raise InputError(f"it has no sheet {name!r}; {suggest(name, sheets)}", source)
     found = {}
     for title in [name] if name else sheets:
-        sheets[title].reset_dimensions()  # some programs record a wrong size
-        head = itertools.islice(sheets[title].iter_rows(values_only=True), _ROWS_SEARCHED)
+        head = itertools.islice(sheets[title].rows(False), _ROWS_SEARCHED)
         (matches, filled), header = _header(list(head), keys)
         found[title] = (matches, filled > 0), header
     best = [title for title in found if found[title][0] == max(found.values())[0]]
@@ -178,3 +202,14 @@ def _choose_sheet(book: Any, source: str, keys: set[str], name: str | None) -> t
             source,
         )
     return sheets[best[0]], found[best[0]][1]
+
+
+def _without_margins(grid: Grid, source: str) -> Grid:
+    """Empty the totals and the notes, so that the other rows keep their numbers."""
+    body = grid.cells[1:]
+    for what, find in (("notes", note_rows), ("totals", total_rows)):
+        if rows := find(body):
+            body[rows] = ""
+            which = counted("row", sorted(grid.first_row + 1 + row for row in rows))
+            grid.notices.append(f"{Path(source).name}: left out as {what}: {which}")
+    return grid

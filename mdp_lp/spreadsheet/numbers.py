@@ -18,6 +18,10 @@ _SPELLINGS = {
 }
 
 
+class Percentage(float):
+    """A share that its cell shows in per cent, so that a heading's (%) has nothing left to do."""
+
+
 def _bare(text: str) -> tuple[str, float]:
     """Return the digits without their ornaments, and the factor that those stand for."""
     text, factor = text.translate(_ORNAMENTS).strip(), 1.0

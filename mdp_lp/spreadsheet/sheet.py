@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import date
 from functools import cached_property
 from os import PathLike
@@ -22,7 +22,7 @@ from mdp_lp.errors import Fault, InputError, require
 from mdp_lp.spreadsheet.dates import day_comes_first, parse_date
 from mdp_lp.spreadsheet.grid import Grid, read_grid
 from mdp_lp.spreadsheet.headings import heading_key, heading_name
-from mdp_lp.spreadsheet.numbers import decimal_marks, parse_number
+from mdp_lp.spreadsheet.numbers import Percentage, decimal_marks, parse_number
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 
@@ -51,6 +51,27 @@ def grid_of(source: Source, expected: Collection[str], encoding: str | None) -> 
     cells = frame.astype(object).where(frame.notna(), "").to_numpy()
     header = np.array([[str(column) for column in frame.columns]], object)
     return Grid(np.concatenate([header, cells]), 0, None, []), "the DataFrame"
+
+
+def stacked(sheets: Sequence[Sheet]) -> Sheet:
+    """Return sheets with the same headings as one, whose rows are known by their files."""
+    first, *others = sheets
+    for other in others:
+        if other._columns.keys() != first._columns.keys():
+            headings = ", ".join(first.headings.values())
+            raise InputError(f"give it the headings of {first.source}: {headings}", other.source)
+    if not others:
+        return first
+    whole = first.select(np.ones(len(first), bool))
+    whole._columns = {
+        key: np.concatenate([s._columns[key] for s in sheets]) for key in first._columns
+    }
+    whole.rows = np.array([f"{row} of {Path(s.source).name}" for s in sheets for row in s.rows])
+    whole.source = " and ".join(sheet.source for sheet in sheets)
+    whole.notices = [notice for sheet in sheets for notice in sheet.notices]
+    if any(other._delimiter != first._delimiter for other in others):
+        whole._delimiter = ";"  # which takes no decimal mark for granted
+    return whole
 
 
 class Sheet:
@@ -128,12 +149,17 @@ class Sheet:
     def reject(self, name: str, wrong: Flags, remedy: str) -> None:
         """Record a fault for the cells of a column that are marked wrong."""
         cells = self._columns[self._key(name)]
-        for row in np.flatnonzero(wrong)[:_MOST_FAULTS]:
+        rows = np.flatnonzero(wrong)
+        for row in rows[:_MOST_FAULTS]:
             self.faults.append(
                 Fault(
                     f"row {self.rows[row]}, column {name!r}", remedy, self._text(cells[row]) or None
                 )
             )
+
+        if (more := len(rows) - _MOST_FAULTS) > 0:
+            place = f"{more:,} more rows, to row {self.rows[rows[-1]]}, column {name!r}"
+            self.faults.append(Fault(place, remedy, count=more))
 
     def blank(self, name: str) -> Flags:
         return _blank(self._columns[self._key(name)])
@@ -144,6 +170,21 @@ class Sheet:
         vars(part).update(vars(self), rows=self.rows[rows])
         part._columns = {key: cells[rows] for key, cells in self._columns.items()}
         return part
+
+    def empty_cells_of(self, words: Collection[str]) -> None:
+        """Take these words, in any letter case, for empty cells."""
+        for key, cells in self._columns.items():
+            found = [
+                x for x in pd.unique(cells) if isinstance(x, str) and x.strip().lower() in words
+            ]
+            self._columns[key] = np.where(pd.Series(cells).isin(found), "", cells)
+
+    def holds_dates(self, name: str) -> bool:
+        first = next((text for text in self.labels(name, required=False) if text), "")
+        try:
+            return bool(parse_date(first, True))
+        except ValueError:
+            return False
 
     def stand_in(self, heading: str, name: str) -> None:
         """Let a column also be asked for by another name."""
@@ -172,7 +213,11 @@ class Sheet:
                 float
             )
         if "%" in heading and heading not in self._labels:
-            values = np.where(["%" in str(cell) for cell in cells], values, values / 100)
+            values = np.where(
+                [isinstance(cell, Percentage) or "%" in str(cell) for cell in cells],
+                values,
+                values / 100,
+            )
         if required:
             self.reject(
                 name,
@@ -245,6 +290,13 @@ class Sheet:
                 wrong.setdefault(str(error), []).append(number)
         for remedy, numbers_wrong in list(wrong.items())[:_MOST_FAULTS]:
             self.reject(name, np.isin(codes, numbers_wrong), remedy)
+        if rest := [
+            n for numbers_wrong in list(wrong.values())[_MOST_FAULTS:] for n in numbers_wrong
+        ]:
+            more = int(np.isin(codes, rest).sum())
+            self.faults.append(
+                Fault(f"{more:,} more rows, column {name!r}", "mend these likewise", count=more)
+            )
         return values[codes]
 
     def _plain_numbers(self, cells: NDArray[np.object_]) -> Floats | None:
@@ -255,7 +307,7 @@ class Sheet:
             values = cells.astype(float)
         except (ValueError, TypeError, OverflowError):
             return None
-        underscored = self._delimiter and "_" in "".join(cells)
+        underscored = self._delimiter and "_" in "".join(map(str, cells))
         return values if np.isfinite(values).all() and not underscored else None
 
     def _number(self, cell: object, mark: str | None) -> float:
@@ -279,7 +331,7 @@ class Sheet:
     def _file_mark(self) -> str | None:
         if len(self._marks) == 1:
             return next(iter(self._marks))
-        return None if self._delimiter == ";" else "."
+        return "." if self._delimiter in (",", None) else None
 
     def _text(self, cell: object) -> str:
         return cell_text(cell, self._delimiter)

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from mdp_lp.errors import InputError, TooLargeError
+from mdp_lp.spreadsheet.inputs import note_reading
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,6 +27,7 @@ def read_bytes(path: Path, most: int) -> bytes:
             )
         if (size := path.stat().st_size) > most:
             raise TooLargeError(f"it has {size:,} bytes, and the limit is {most:,}", str(path))
+        note_reading(path)
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}", str(path)) from None

@@ -1,0 +1,133 @@
+"""Files go into a folder together or not at all, and none that a user may want is lost."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import os
+import platform
+import re
+import shutil
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mdp_lp.errors import InputError, Notice
+
+SUMMARY = "summary.json"
+_HOST = hashlib.sha256(platform.node().encode()).hexdigest()[:6]
+_EARLIER = ".earlier"
+_LOCK = ".partial-lock"
+_LOCK_SECONDS = 5  # the moves take milliseconds, so an older lock is that of a killed run
+_ABANDONED_SECONDS = 86_400
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def staged(
+    folder: Path, keep: Callable[[Path], bool] = lambda _: False, stale: Collection[str] = ()
+) -> Iterator[Path]:
+    """Give a scratch folder, whose files move into `folder` only if all goes well.
+
+    The `stale` files go then too. A file that would go is set aside instead if `keep` says so.
+    """
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _clear_abandoned(folder)
+        scratch = Path(tempfile.mkdtemp(prefix=f".partial-{_HOST}-{os.getpid()}-", dir=folder))
+        try:
+            yield scratch
+            with _locked(folder):
+                _move_in(scratch, folder, keep, stale)
+        finally:
+            _clear(scratch)
+    except OSError as error:
+        raise InputError(f"nothing could be written there: {error.strerror}", str(folder)) from None
+
+
+def _move_in(
+    scratch: Path, folder: Path, keep: Callable[[Path], bool], stale: Collection[str]
+) -> None:
+    # The summary goes last, so that it never describes tables that are not yet there.
+    names = sorted((file.name for file in scratch.iterdir()), key=SUMMARY.__eq__)
+    if blocked := [name for name in names if (folder / name).is_dir()]:
+        raise InputError("it is a folder: choose another name", str(folder / blocked[0]))
+    earlier = [
+        folder / name for name in dict.fromkeys([*stale, *names]) if (folder / name).is_file()
+    ]
+    (scratch / _EARLIER).mkdir()
+    moves, kept = [], []
+    for path in earlier:  # all move away first, which is where a locked one shows
+        try:
+            is_kept = keep(path)
+        except OSError:
+            is_kept = True
+        moves.append((path, _beside(path) if is_kept else scratch / _EARLIER / path.name))
+        kept += moves[-1:] * is_kept
+    moves += [(scratch / name, folder / name) for name in names]
+    done: list[tuple[Path, Path]] = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException as error:
+        for origin, moved in reversed(done):
+            moved.replace(origin)
+        if not isinstance(error, OSError):
+            raise
+        remedy = "close it if it is open in another program. The earlier files are as they were"
+        raise InputError(
+            f"it cannot be replaced ({error.strerror}): {remedy}", str(folder / source.name)
+        ) from None
+    shutil.rmtree(scratch / _EARLIER, ignore_errors=True)
+    for path, aside in kept:
+        notice = f"{path} has been changed since it was written, and is kept as {aside.name}"
+        warnings.warn(notice, Notice, stacklevel=2)
+
+
+def _beside(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}-kept{f'-{n}' * (n > 1)}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    lock, deadline = folder / _LOCK, time.monotonic() + _LOCK_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(FileExistsError):
+            lock.mkdir()
+            break
+        time.sleep(0.02)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock.rmdir()
+
+
+def _clear(scratch: Path) -> None:
+    """A run that was killed between two moves has left earlier files here, which go back."""
+    with suppress(OSError):
+        for file in (scratch / _EARLIER).glob("*"):
+            if not (scratch.parent / file.name).exists():
+                file.replace(scratch.parent / file.name)
+        shutil.rmtree(scratch)
+
+
+def _clear_abandoned(folder: Path) -> None:
+    for scratch in folder.glob(".partial-*"):
+        if not (owner := re.fullmatch(r"\.partial-(?:(\w{6})-(\d+)-)?\w{8}", scratch.name)):
+            continue
+        import psutil  # there is seldom one
+
+        with suppress(OSError):
+            is_old = time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS
+            if not psutil.pid_exists(int(owner[2])) if owner[1] == _HOST else is_old:
+                _clear(scratch)

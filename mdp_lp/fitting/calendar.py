@@ -1,0 +1,122 @@
+"""The time of each row of some records, as numbered periods of one length."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.arrays import Flags, Ints
+from mdp_lp.errors import InputError
+from mdp_lp.spreadsheet.dates import parse_date
+from mdp_lp.spreadsheet.headings import heading_name
+from mdp_lp.spreadsheet.sheet import Sheet
+
+# Each calendar unit: the days from one period to the next, and the periods in its natural cycle.
+UNITS = {
+    "day": (1, 1, 7),
+    "week": (6, 8, 52),
+    "month": (26, 35, 12),
+    "quarter": (85, 97, 4),
+    "year": (360, 370, 1),
+}
+_SERIAL_DATES = 25_569, 73_050  # how a spreadsheet stores the days from 1970 to 2099
+
+
+class Times(NamedTuple):
+    period: Ints  # consecutive periods have consecutive numbers
+    unit: str | None
+    days: Ints | None  # from 1970, if the rows are dated
+
+    def one_apart(self, first: Ints, second: Ints) -> Flags:
+        """28 December and 4 January are in consecutive years, and yet not a year apart."""
+        apart = self.period[second] - self.period[first] == 1
+        if self.days is None or self.unit is None:
+            return apart
+        length = sum(UNITS[self.unit][:2]) / 2
+        return apart & (np.abs(self.days[second] - self.days[first] - length) <= length / 2)
+
+    @property
+    def span(self) -> str:
+        ends = self.period if self.days is None else self.days.astype("datetime64[D]")
+        return f"{ends.min()} to {ends.max()}"
+
+
+def read_times(
+    sheet: Sheet, name: str, group: Ints, per: str | None, day_first: bool | None
+) -> Times:
+    labels, heading = pd.Series(sheet.labels(name, required=False), dtype=str), heading_name(name)
+    labels = labels[labels != ""]
+    if heading in ("month", "week", "quarter") and "year" in sheet and _are_parts(labels):
+        return _dated(sheet, _with_years(sheet, heading, name), group, per, heading)
+    compact = labels.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?").all()
+    numbered = labels.str.fullmatch(r"[\d,. \xa0]*\d").all() and sheet.holds_numbers(name)
+    if numbered and not compact and "date" not in heading:
+        numbers = sheet.whole_numbers(name)
+        sheet.check()
+        if not _SERIAL_DATES[0] <= numbers.min() <= numbers.max() <= _SERIAL_DATES[1]:
+            unit = heading if heading in UNITS else per
+            if per not in (None, unit):
+                raise InputError(
+                    f"--per {per} needs dates, and the column {name!r} numbers {unit}s",
+                    sheet.source,
+                )
+            return Times(numbers.astype(np.int64), unit, None)
+    month = labels.str.extract(r"^([^\W\d]+)\W*(\d{1,2})$").dropna()
+    if 2 * (month[0].eq(month[0].shift()) & month[1].ne(month[1].shift())).sum() > len(month):
+        sheet.reject(
+            name, np.arange(len(sheet)) == 0, "these seem to be days with no year: give full dates"
+        )
+    days = sheet.dates(name, day_first)
+    sheet.check()
+    only_months = not labels.str.contains(r"\d+\D+\w+\W+\d|^\d{5}(?:\d{3})?$|[wW]\d").any()
+    return _dated(sheet, days, group, per, "month" if only_months else "day")
+
+
+def _are_parts(labels: pd.Series) -> bool:
+    return bool(labels.str.fullmatch(r"(?i)[qw]?\d{1,2}|[^\W\d]+\.?").all())
+
+
+def _with_years(sheet: Sheet, unit: str, name: str) -> np.ndarray:
+    """Return the first day of each period that a year and a part of it name."""
+    prefix = {"month": "", "week": "w", "quarter": "q"}[unit]
+    days = np.full(len(sheet), "NaT", "datetime64[D]")
+    years, parts = sheet.labels("year"), sheet.labels(name)
+    for number, (year, part) in enumerate(zip(years, parts, strict=True)):
+        try:
+            days[number] = parse_date(f"{year}-{prefix}{re.sub('(?i)^[qw]', '', part)}", None)
+        except ValueError:
+            continue
+    sheet.reject(name, np.isnat(days), f"give a {unit} of this row's year")
+    sheet.check()
+    return days
+
+
+def _dated(sheet: Sheet, dates: np.ndarray, group: Ints, per: str | None, finest: str) -> Times:
+    days = dates.astype(np.int64)
+    unit = per or _unit_of(days, group) or (finest if finest != "day" else None)
+    if unit is None:
+        raise InputError(
+            "the dates are not a day, week, month, quarter or year apart: say how long a period "
+            "is, as in --per week",
+            sheet.source,
+        )
+    if UNITS[unit] < UNITS[finest]:
+        raise InputError(f"--per {unit} needs full dates, and these are {finest}s", sheet.source)
+    months = dates.astype("datetime64[M]").astype(np.int64)
+    mondays = days + 3  # day 0 was a Thursday, and weeks start on Monday
+    by_unit = (mondays, mondays // 7, months, months // 3, months // 12)
+    return Times(dict(zip(UNITS, by_unit, strict=True))[unit], unit, days)
+
+
+def _unit_of(days: Ints, group: Ints) -> str | None:
+    order = np.lexsort((days, group))
+    gaps = np.diff(days[order])[np.diff(group[order]) == 0]
+    fits = (
+        u
+        for u, (low, high, _) in UNITS.items()
+        if 2 * ((gaps >= low) & (gaps <= high)).sum() > len(gaps)
+    )
+    return next(fits, None)
