@@ -23,6 +23,11 @@ def seeds(quick, thorough):
     return range(thorough if os.environ.get("ALL_SEEDS") else quick)
 
 
+def thinned(cases, step):
+    """A quick run takes every so many of a long list of like cases."""
+    return cases[:: seeds(step, 1).stop]
+
+
 def reference(name):
     return json.loads((ROOT / "data" / name).read_text(encoding="utf-8"))
 

@@ -6,7 +6,7 @@ import pytest
 from exact import Awkward
 from pyomo.contrib.solver.solvers.highs import Highs as PyomoHighs
 from pytest import approx
-from support import LP_METHODS, ROOT, baseline, frame
+from support import LP_METHODS, ROOT, baseline, frame, thinned
 
 import mdp_lp
 from mdp_lp.dp.chain import Chain
@@ -139,7 +139,7 @@ def test_a_small_saving_is_found_beside_huge_relative_values():
 @pytest.mark.parametrize(
     "seed",
     [
-        *range(-8, 16),
+        *thinned(range(-8, 16), 3),
         148,
         221,
         227,

@@ -75,7 +75,7 @@ def random_constraints(model, seed):
     return model.with_changes({"constraints": constraints})
 
 
-@pytest.mark.parametrize("seed", [*seeds(30, 60), 237, 434, 571])  # the last three have min = max
+@pytest.mark.parametrize("seed", [*seeds(20, 60), 237, 434, 571])  # the last three have min = max
 def test_random_constraints_agree_with_the_literal_lp(seed):
     model = random_constraints(random_production(seed), seed)
     literal = Literal(model)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import baseline, benchmark, frame
+from support import baseline, benchmark, frame, thinned
 
 import mdp_lp
 from mdp_lp.kinds.production import arrays, equations, events, induction, stock
@@ -199,7 +199,9 @@ def test_with_no_fault_it_agrees_and_says_whether_it_sampled(name, monkeypatch):
     assert ("none was only sampled" in result.compared) != result.sampled
 
 
-@pytest.mark.parametrize(("name", "plant"), CASES, ids=lambda x: getattr(x, "__name__", x))
+@pytest.mark.parametrize(
+    ("name", "plant"), thinned(CASES, 3), ids=lambda x: getattr(x, "__name__", x)
+)
 def test_a_planted_fault_is_found(name, plant, monkeypatch):
     plant(monkeypatch)
     # It must be found without the textbook LP, which only small models get.

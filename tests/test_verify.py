@@ -15,6 +15,7 @@ from support import (
     random_frame,
     random_production,
     seeds,
+    thinned,
 )
 from test_constraints import random_constraints
 
@@ -173,7 +174,7 @@ def test_right_answers_raise_no_alarm_whether_found_or_saved(seed, effort, tmp_p
     assert mdp_lp.verify(model, results=out).agrees
 
 
-@pytest.mark.parametrize("path", SMALL_EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", thinned(SMALL_EXAMPLES, 2), ids=lambda path: path.stem)
 def test_every_example_s_saved_results_are_verified(path, cli):
     cli("solve", path, "--out", "out")
     assert cli("verify", path, "out", "--json")["agrees"]
