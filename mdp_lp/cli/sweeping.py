@@ -48,7 +48,6 @@ def sweep(
         from mdp_lp.display.analysis_view import sweep_parts, switch_parts
         from mdp_lp.display.terminal import progress_line
         from mdp_lp.files.journal import Tables
-        from mdp_lp.files.output import refuse_overwriting
 
         grid = {key: _values(key, text) for key, text in common.assignments("--vary", vary).items()}
         if len(grid) < len(vary):
@@ -57,7 +56,6 @@ def sweep(
         common.check_plot_file(plot)
         (key, values), *others = grid.items()
         switches &= not others and len(values) > 1 and all(type(v) in (int, float) for v in values)
-        refuse_overwriting(out / "sweep.csv", force=force or (out / JOURNAL).exists())
         files = Tables(out / JOURNAL, "switches.csv", force=force)
         with progress_line() as progress:
             table = mdp_lp.sweep(

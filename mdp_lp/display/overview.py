@@ -34,8 +34,7 @@ def overview_parts(
         yield from _first_steps(block, policy, labels.period)
     if (more := len(result.policies) - _MOST_MACHINES) > 0:
         yield Paragraph(f"The first actions of {more:,} more are with their policies.", "note")
-    periods = solution.model.periods
-    span = f" over {periods} {labels.period}{'s' * (periods > 1)}" if periods else ""
+    span = solution_view.horizon_words(solution.model)
     cost = f"The {solution_view.figure_name(solution)}{span} is "
     cost += f"{money(solution.objective, labels.currency)}."
     if simulated is not None:
@@ -59,8 +58,7 @@ def _first_steps(block: Block, policy: Policy, period: str) -> Parts:
         rule = policy.rule(0)
         _, action, probability = rule.select(rule.state == start[0])
         actions = pd.DataFrame(mdp.action_columns(action) | {"probability": probability})
-        fields = mdp.uncapped.state_columns(mdp.split(start)[0])
-        state = {key: column.tolist()[0] for key, column in fields.items()}
+        state = mdp.uncapped.state_fields(mdp.split(start)[0][0])
         when = "now" if mdp.stationary else f"in {period} 1"
         sentence = action_sentence(block.model, when, state, actions)
         yield Paragraph(f"{name}: " * bool(name) + sentence, "lead")

@@ -53,6 +53,12 @@ def _each(solution: Solution) -> str:
     )
 
 
+def horizon_words(model: Model) -> str:
+    """Return " over 52 weeks", or nothing for an infinite horizon."""
+    periods = model.periods
+    return f" over {periods} {model.labels.period}{'s' * (periods > 1)}" if periods else ""
+
+
 def amount_of(model: Model, measure: str, amount: float) -> str:
     """Spell an amount of a measure: as money, as a share, or as a plain figure."""
     if pd.isna(amount):
@@ -70,12 +76,11 @@ def solution_parts(solution: Solution) -> Parts:
 
 
 def headline_parts(solution: Solution) -> Parts:
-    periods = solution.model.periods
     state = "Optimal"
     if solution.status != "optimal":
         state = "Stopped early, not" if result_of(solution).stopped_early else "Not"
         state += " proved optimal"
-    span = f" over {periods} {solution.model.labels.period}{'s' * (periods > 1)}" if periods else ""
+    span = horizon_words(solution.model)
     span += " until the process ends" * (solution.model._criterion == "total")
     yield Paragraph(
         f"{state}: {figure_name(solution)} {spelt(solution.objective, 9)}{span}.", "lead"

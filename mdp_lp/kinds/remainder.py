@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -51,14 +51,6 @@ class Remainder(EquationModel):
     @property
     def _duration(self) -> str | None:
         return self._whole._duration
-
-    @property
-    def _names(self) -> Mapping[str, Sequence[str]]:
-        return self._whole._names
-
-    @property
-    def _approximations(self) -> list[str]:
-        return self._whole._approximations
 
     @property
     def _whole(self) -> EquationModel:

@@ -317,10 +317,14 @@ class Mdp(ABC):
         """Return each state as it indexes `flow` in the LP."""
         return self.keys(t, self.state_columns(state, named=False))
 
-    def describe_state(self, t: int, state: int) -> str:
+    def state_fields(self, state: int) -> dict[str, Any]:
+        """Return one state as a user names it."""
         columns = self.state_columns(np.array([state]))
+        return {key: column.tolist()[0] for key, column in columns.items()}
+
+    def describe_state(self, t: int, state: int) -> str:
         parts = [] if self.stationary else [f"period {t + 1}"]
-        return ", ".join(parts + [f"{key} {column[0]}" for key, column in columns.items()])
+        return ", ".join(parts + [f"{key} {x}" for key, x in self.state_fields(state).items()])
 
     # Under `confidence` caps a state is a plain state and a *level*, which numbers the amounts used
     # so far. Where a lot is drawn at the start, the level is the plan drawn. Otherwise there is

@@ -122,7 +122,7 @@ def advise(
     return Advice(
         model,
         int(period) if model.periods else None,
-        {name: column.tolist()[0] for name, column in mdp.state_columns(np.array([first])).items()},
+        mdp.state_fields(first),
         solution.status if bounds is stated else "infeasible",
         solution.objective,
         first_actions(result),

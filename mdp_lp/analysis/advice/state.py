@@ -16,7 +16,7 @@ from mdp_lp.wording import listed
 
 def fields_given(mdp: Mdp, t: int, state: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
     """Return each field's label. With none given, period 1 is in the model's own start."""
-    names = list(mdp.state_columns(np.zeros(1, np.intp)))
+    names = list(mdp.state_fields(0))
     if isinstance(state, Mapping):
         state, fields = None, {**state, **fields}
     if state is not None and fields:
@@ -32,10 +32,9 @@ def fields_given(mdp: Mdp, t: int, state: Any, fields: Mapping[str, Any]) -> dic
         if len(parts) == len(names):
             return dict(zip(names, parts, strict=True))
         every = mdp.state_columns(np.arange(mdp.state_count))  # a label may hold a comma
-        number = position(state, texts(every), "there is no state", names)
-        return {name: column[number] for name, column in every.items()}
+        return mdp.state_fields(position(state, texts(every), "there is no state", names))
     if not fields and not t and len(start := np.flatnonzero(mdp.start)) == 1:
-        return {name: column.tolist()[0] for name, column in mdp.state_columns(start).items()}
+        return mdp.state_fields(start[0])
     faults = [
         Fault(name, f"this model's state has no such part: give the {listed(names)}", fields[name])
         for name in fields
@@ -62,7 +61,7 @@ def state_number(mdp: Mdp, t: int, fields: Mapping[str, Any]) -> int:
     if faults:
         raise InputError(faults)
     states = np.flatnonzero(matches)
-    if not len(states) or not len(mdp.options(t).state[mdp.options(t).state == states[0]]):
+    if not len(states) or states[0] not in mdp.options(t).state:
         when = "the model" if mdp.stationary else f"period {t + 1}"
         said = ", ".join(f"{name} {label}" for name, label in fields.items())
         raise InputError(f"{when} has no such state as {said}")

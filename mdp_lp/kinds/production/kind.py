@@ -176,12 +176,9 @@ class ProductionKind(Kind):
         return {name: actions for name, actions in plans.items() if actions is not None}
 
     def simpler_rules(self) -> dict[str, dict[str, Any]]:
-        where = {
-            "machine": list(
-                self.model._names.get("machine", range(len(self.model.machine.defect_rate)))
-            )[:-1],
-            "maintenance": list(self.model.maintenance)[1:],
-        }
+        machine = self.model.machine
+        conditions = machine.conditions or range(len(machine.defect_rate))
+        where = {"machine": list(conditions)[:-1], "maintenance": list(self.model.maintenance)[1:]}
         ban = {"measure": "visits", "max": 0, "where": where}
         return {_WHEN_WORST: ban} if all(where.values()) else {}
 
