@@ -21,6 +21,8 @@ FLEET_MACHINES = 100_000
 SCENARIOS = 100_000
 RUNS = 10_000_000
 SIMULATED_MOVES = 5_000_000_000
+HIDDEN_CONDITIONS = 12  # told apart by noisy readings
+FITTED_CELLS = 40_000_000  # conditions² × the noisy readings, or the histories between exact ones
 
 # Work that has to list actions one by one: a user's own measure, or a production model as a table.
 LISTED_ACTIONS = 30_000_000

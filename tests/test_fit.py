@@ -1,30 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from logs import EFFECTS, WEAR, simulated_log
 from pytest import approx
 from support import BUDGET, baseline
 
 import mdp_lp
-
-WEAR = np.array([[0.7, 0.25, 0.05], [0, 0.5, 0.5], [0, 0, 1]])
-EFFECTS = {
-    "none": np.eye(3),
-    "repair": np.array([[1, 0, 0], [0.7, 0.3, 0], [0.1, 0.5, 0.4]]),
-    "replace": np.eye(3)[[0, 0, 0]],
-}
-
-
-def simulated_log(seed, machines=40, periods=100):
-    rng, rows = np.random.default_rng(seed), []
-    for machine in range(machines):
-        condition = 0
-        for period in range(1, periods + 1):
-            action = rng.choice(list(EFFECTS), p=[0.5, 0.35, 0.15]) if condition else "none"
-            produced = rng.random() < 0.8
-            rows.append((f"M{machine}", period, condition, action, produced))
-            condition = rng.choice(3, p=EFFECTS[action][condition])
-            condition = rng.choice(3, p=WEAR[condition]) if produced else condition
-    return pd.DataFrame(rows, columns=["machine", "period", "condition", "maintenance", "produced"])
 
 
 def log(*rows):
@@ -33,12 +14,12 @@ def log(*rows):
 
 def test_records_simulated_from_a_model_give_it_back_within_the_intervals():
     rates, covered = np.array([0.05, 0.3, 0.9]), []
-    for seed in range(5):
+    for seed in range(12):
         rng = np.random.default_rng(seed)
         result = mdp_lp.fit(
             baseline(),
             demand=pd.DataFrame({"demand": rng.binomial(20, 0.3, 1_500)}),
-            condition=simulated_log(seed).sample(frac=0.95, random_state=seed),
+            condition=simulated_log(seed).sample(frac=1, random_state=seed),
             quality=pd.DataFrame(
                 {
                     "condition": [0, 1, 2],
@@ -69,7 +50,7 @@ def test_records_simulated_from_a_model_give_it_back_within_the_intervals():
         assert np.array(model.machine.deterioration) == approx(WEAR, abs=0.08)
         for name in ("repair", "replace"):
             assert np.array(model.maintenance[name].effect) == approx(EFFECTS[name], abs=0.12)
-    assert pd.concat(covered).mean() >= 0.92  # of some hundred 95% intervals
+    assert pd.concat(covered).mean() >= 0.92  # of over two hundred 95% intervals
 
 
 @pytest.mark.parametrize(
@@ -126,23 +107,17 @@ def test_seasons_carry_on_from_the_end_of_the_records():
     ).model.demand.units == (6, 7, 8, 9)
 
 
-def test_gaps_and_unexplained_improvements_are_reported_and_not_counted():
-    rows = [
-        ("A", 1, 0, ""),
-        ("A", 2, 1, ""),
-        ("A", 4, 2, ""),
-        ("A", 5, 0, ""),
-        ("A", 6, 0, ""),
-        ("B", 7, 2, ""),
-    ]
-    result = mdp_lp.fit(baseline(), condition=log(*rows))
+def test_unexplained_improvements_are_reported_and_not_counted():
+    rows = [("A", 1, 0, ""), ("A", 2, 1, ""), ("C", 4, 2, ""), ("C", 5, 0, ""), ("C", 6, 0, "")]
+    result = mdp_lp.fit(baseline(), condition=log(*rows, ("B", 7, 2, "")))
     assert result.tables["deterioration"][
         ["condition", "next_condition", "count"]
     ].values.tolist() == [[0, 0, 1], [0, 1, 1]]
     assert result.model.machine.deterioration[1] == (0, 0.5, 0.5)
+    assert result.tables["records"].loc[0, ["rows", "left_out"]].tolist() == [5, 1]
     notices = " | ".join(result.notices)
     for said in (
-        "1 steps span a gap",
+        "only readings",
         "improved with no maintenance 1 times",
         "no wear was seen from condition 1",
         "too little data",
@@ -211,7 +186,9 @@ def test_the_command_writes_a_model_that_solves_and_keeps_every_comment(cli, tmp
         "log.csv",
         "--out",
     ]
-    assert "Deterioration" in cli(*arguments, "fitted.toml")
+    shown = cli(*arguments, "fitted.toml", "--draws", "3", "--plot", "fit.png")
+    assert "sales.xlsx, sheet Sheet1: 99 records" in shown and "In 3 models" in shown
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert cli("solve", "fitted.toml", "--json")["status"] == "optimal"
     fitted = (tmp_path / "fitted.toml").read_text(encoding="utf-8")
     assert all(line[line.index("#") :] in fitted for line in original.splitlines() if "#" in line)

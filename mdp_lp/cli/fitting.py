@@ -9,7 +9,7 @@ import typer
 
 import mdp_lp
 from mdp_lp.cli import common
-from mdp_lp.cli.common import Encoding, Force, Json, ModelFile, Sets
+from mdp_lp.cli.common import Encoding, Force, Json, ModelFile, PlotFile, Sets
 from mdp_lp.errors import Fault, InputError
 
 
@@ -25,6 +25,9 @@ def fit(
     ] = None,
     quality: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="Inspection counts by condition.")
+    ] = None,
+    maintenance: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Work orders for the log's machines.")
     ] = None,
     sets: Sets = None,
     distribution: Annotated[
@@ -66,30 +69,47 @@ def fit(
     ] = None,
     action: Annotated[
         list[str] | None,
-        typer.Option(metavar="LABEL=NAME", help="The action that a label in the log means."),
+        typer.Option(
+            metavar="LABEL=NAME",
+            help="The action that a label in the log means, or a column of dates.",
+        ),
     ] = None,
     pooled: Annotated[
         bool, typer.Option("--pooled", help="Let every condition wear alike.")
     ] = False,
+    noisy: Annotated[
+        bool | None,
+        typer.Option("--noisy/--exact", help="Whether conditions may be misread. The log decides."),
+    ] = None,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="Models to draw, to cost the sampling error.")
+    ] = None,
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
     ] = None,
     encoding: Encoding = None,
+    plot: PlotFile = None,
     as_json: Json = False,
     force: Force = False,
 ) -> None:
     """Estimate a model from a plant's records. Each option for a file may be repeated."""
     with common.reporting(as_json):
-        from mdp_lp.display.analysis_view import fit_parts
+        from mdp_lp.display.fit_view import fit_parts
         from mdp_lp.files.output import refuse_overwriting, require_suffix
 
         require_suffix(out, ".toml", ".xlsx")
         refuse_overwriting(out, force=force)
+        common.check_plot_file(plot)
+        if plot and not (demand or condition):
+            raise InputError([Fault("--plot", "it draws demand or a condition log: give one")])
         result = mdp_lp.fit(
             model,
             demand=demand or None,
             condition=condition or None,
             quality=quality or None,
+            maintenance=maintenance or None,
+            noisy=noisy,
+            draws=draws,
             changes=common.changes_of(sets),
             distribution=distribution,
             seasons=seasons,
@@ -107,6 +127,9 @@ def fit(
         )
         result.save(out, force=force)
         common.emit(as_json, result.summary, fit_parts(result))
+        common.draw(plot, "fit", result)
+        for warning in result.warnings if as_json else ():
+            common.tell(f"Warning: {warning}.")
         common.tell(f"Wrote {out}. Next: mdp-lp solve {out}")
 
 

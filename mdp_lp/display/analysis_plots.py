@@ -1,4 +1,4 @@
-"""Pictures of a frontier, a sweep and a simulation."""
+"""Pictures of a frontier, a sweep, a simulation and a fit."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.display.canvas import COLOURS, canvas, label, literal
 from mdp_lp.errors import InputError, require, suggest
+from mdp_lp.fitting.fit import Fit
 from mdp_lp.wording import spelt, words
 
 
@@ -97,4 +98,33 @@ def distribution(result: Simulation) -> Figure:
     )
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     label(axes, "objective realised in one run", "share of runs")
+    return figure
+
+
+def fit(result: Fit) -> Figure:
+    """Draw the records beside the model: demand, and how soon machines wear out."""
+    require(result, Fit)
+    if not (curves := result.curves):
+        raise InputError("there is nothing to draw: no demand, and too few machines seen from new")
+    period = result.model.labels.period
+    figure, panels = canvas("The records beside the model", len(curves), 3 + 4 * len(curves))
+    for axes, (name, curve) in zip(np.atleast_1d(panels), curves.items(), strict=True):
+        x = curve.iloc[:, 0].to_numpy()
+        if name == "demand":
+            width = x[1] - x[0] if len(x) > 1 else 1
+            x = x + (width - 1) / 2
+            axes.bar(x, curve["observed"], 0.9 * width, color=COLOURS[4], label="observed")
+            axes.plot(x, curve["fitted"], "o-", markersize=4, color=COLOURS[5], label="fitted")
+            label(axes, f"demand in a {period}", f"share of {period}s", "Demand")
+        else:
+            axes.step(x, curve["observed"], where="post", color=COLOURS[0], label="observed")
+            axes.plot(x, curve["fitted"], "--", color=COLOURS[5], label="fitted")
+            label(
+                axes,
+                f"{period}s of production since the best condition",
+                "share in the worst condition",
+                "Wear with no maintenance",
+            )
+        axes.locator_params("x", integer=True)
+        axes.legend(frameon=False)
     return figure

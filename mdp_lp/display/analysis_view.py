@@ -11,7 +11,6 @@ from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, table
 from mdp_lp.display.policy_view import rule_parts
-from mdp_lp.fitting.fit import Fit
 from mdp_lp.kinds.base import Rule
 from mdp_lp.mdp.lot import PLAN
 from mdp_lp.paper.reproduce import Reproduction
@@ -19,16 +18,6 @@ from mdp_lp.verification.verify import Verification
 from mdp_lp.wording import counted, percent, spelt, words
 
 _JSON = "--json gives them all"
-_FIT_TITLES = {
-    "records": "What was read",
-    "demand_fits": "Demand distributions: the lowest AIC is chosen unless you name one",
-    "demand": "Demand",
-    "moves": "Conditions moved in a period with production and no maintenance",
-    "deterioration": "Deterioration",
-    "actions": "Maintenance in the log",
-    "maintenance": "The effect of maintenance, before the period's wear",
-    "defect_rate": "Defect rates",
-}
 
 
 def verification_parts(result: Verification) -> Parts:
@@ -229,16 +218,6 @@ def switch_parts(key: str, switches: pd.DataFrame) -> Parts:
         lines + [f"… and {len(switches) - 30} more"] * (len(switches) > 30)
         or ["nowhere in this range"]
     )
-
-
-def fit_parts(result: Fit) -> Parts:
-    for name, estimates in result.tables.items():
-        yield Heading(_FIT_TITLES[name])
-        yield from table(estimates, most=40, rest=_JSON)
-    yield Paragraph("Low and high bound a 95% interval.", "note")
-    if result.notices:
-        yield Heading("What was assumed or left out")
-        yield Bullets(result.notices)
 
 
 def reproduction_parts(result: Reproduction) -> Parts:

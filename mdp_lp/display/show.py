@@ -16,6 +16,7 @@ from mdp_lp.display import terminal
 from mdp_lp.display.advice_view import advice_parts
 from mdp_lp.display.document import Parts
 from mdp_lp.display.explanation_view import explanation_parts
+from mdp_lp.display.fit_view import fit_parts
 from mdp_lp.display.lp_view import lp_parts
 from mdp_lp.display.solution_view import model_parts, solution_parts
 from mdp_lp.errors import InputError
@@ -38,7 +39,7 @@ _VIEWS: dict[type, Callable[[Any], Parts]] = {
     Simulation: views.simulation_parts,
     Evaluation: views.evaluation_parts,
     Structure: views.structure_parts,
-    Fit: views.fit_parts,
+    Fit: fit_parts,
     Reproduction: views.reproduction_parts,
 }
 

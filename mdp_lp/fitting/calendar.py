@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Flags, Ints
+from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
 from mdp_lp.spreadsheet.dates import parse_date
 from mdp_lp.spreadsheet.headings import heading_name
@@ -22,6 +22,7 @@ UNITS = {
     "quarter": (85, 97, 4),
     "year": (360, 370, 1),
 }
+_DAYS = {"day": 1, "week": 7, "month": 30.436875, "quarter": 91.310625, "year": 365.2425}
 _SERIAL_DATES = 25_569, 73_050  # how a spreadsheet stores the days from 1970 to 2099
 
 
@@ -30,13 +31,10 @@ class Times(NamedTuple):
     unit: str | None
     days: Ints | None  # from 1970, if the rows are dated
 
-    def one_apart(self, first: Ints, second: Ints) -> Flags:
-        """28 December and 4 January are in consecutive years, and yet not a year apart."""
-        apart = self.period[second] - self.period[first] == 1
-        if self.days is None or self.unit is None:
-            return apart
-        length = sum(UNITS[self.unit][:2]) / 2
-        return apart & (np.abs(self.days[second] - self.days[first] - length) <= length / 2)
+    @property
+    def clock(self) -> Floats:
+        """The time in periods, from 1970 if the rows are dated."""
+        return 1.0 * self.period if self.days is None else self.days / _DAYS[self.unit or "day"]
 
     @property
     def span(self) -> str:
@@ -45,8 +43,14 @@ class Times(NamedTuple):
 
 
 def read_times(
-    sheet: Sheet, name: str, group: Ints, per: str | None, day_first: bool | None
+    sheet: Sheet,
+    name: str,
+    group: Ints,
+    per: str | None,
+    day_first: bool | None,
+    spaced: bool = True,
 ) -> Times:
+    """Rows that are not `spaced` are events, whose dates tell nothing of a period's length."""
     labels, heading = pd.Series(sheet.labels(name, required=False), dtype=str), heading_name(name)
     labels = labels[labels != ""]
     if heading in ("month", "week", "quarter") and "year" in sheet and _are_parts(labels):
@@ -58,7 +62,7 @@ def read_times(
         sheet.check()
         if not _SERIAL_DATES[0] <= numbers.min() <= numbers.max() <= _SERIAL_DATES[1]:
             unit = heading if heading in UNITS else per
-            if per not in (None, unit):
+            if per not in (None, unit) and spaced:
                 raise InputError(
                     f"--per {per} needs dates, and the column {name!r} numbers {unit}s",
                     sheet.source,
@@ -72,7 +76,13 @@ def read_times(
     days = sheet.dates(name, day_first)
     sheet.check()
     only_months = not labels.str.contains(r"\d+\D+\w+\W+\d|^\d{5}(?:\d{3})?$|[wW]\d").any()
-    return _dated(sheet, days, group, per, "month" if only_months else "day")
+    return _dated(
+        sheet,
+        days,
+        group,
+        per or (None if spaced else "day"),
+        "month" if only_months and spaced else "day",
+    )
 
 
 def _are_parts(labels: pd.Series) -> bool:

@@ -6,6 +6,7 @@ With seasons, each season has its own mean, and all share the distribution's sha
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,12 @@ from scipy import optimize, stats
 from mdp_lp import limits
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
+from mdp_lp.fitting.estimates import Comparison, Estimates, Keys, rounded, rounded_rows
 from mdp_lp.fitting.history import read_history, seasons_of
 from mdp_lp.fitting.records import FEW, Records, wilson
+
+_ERRORS = 3  # standard errors, beyond which a difference is not chance
+_CLASSES = 40
 
 
 class Candidate(NamedTuple):
@@ -184,8 +189,7 @@ def fit_demand(
     distribution: str | None,
     seasons: int | None,
     first_season: int | None,
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """Return the keys of `[demand]`, and the tables that support them."""
+) -> Estimates:
     history, sheet, count = read_history(records), records.sheet, seasons or 1
     if count > 1 and not (isinstance(horizon, int) and 0 < horizon <= limits.HORIZON):
         raise InputError("seasons need a model with a finite horizon")
@@ -208,16 +212,86 @@ def fit_demand(
             sheet.source,
         )
     chosen = next(candidate for candidate in found if candidate.name == name)
-    keys: dict[str, Any] = {key: values[0] for key, values in chosen.parameters.items()}
+    order = None
     if count > 1:
         first = following if first_season is None else first_season - 1
         sheet.notice(
             f"the model's period 1 is season {first + 1} of {count}; --first-season changes that"
         )
         order = (first + np.arange(horizon)) % count
-        keys = {key: [values[s] for s in order] for key, values in chosen.parameters.items()}
     tables = {
         "demand_fits": table.assign(chosen=table["distribution"] == name),
         "demand": estimates(chosen, history.demand, season),
     }
-    return {"distribution": name} | keys, tables
+    draw = partial(_drawn, name, history.demand, season, order)
+    return Estimates(_keys(chosen, order), tables, draw, _beside(chosen, history.demand, season))
+
+
+def _keys(candidate: Candidate, order: Ints | None) -> Keys:
+    """`order` has the season of each of the model's periods."""
+    keys: Keys = {"distribution": candidate.name}
+    for key, values in candidate.parameters.items():
+        value = values[0] if order is None else [values[s] for s in order]
+        keys[key] = rounded_rows(value) if key == "probabilities" else rounded(value)
+    return {"demand": keys}
+
+
+def _drawn(name: str, x: Ints, season: Ints, order: Ints | None, rng: np.random.Generator) -> Keys:
+    """Fit again to periods drawn from each season's. Poisson lies between the other families."""
+    sizes, by_season = np.bincount(season), x[np.argsort(season, kind="stable")]
+    drawn = by_season[(np.cumsum(sizes) - sizes)[season] + rng.integers(sizes[season])]
+    found = {}
+    for candidate in candidates(drawn, season, len(sizes)):
+        found[candidate.name] = candidate
+        if candidate.name == name:
+            break
+    return _keys(found.get(name, found["poisson"]), order)
+
+
+def _beside(chosen: Candidate, x: Ints, season: Ints) -> Comparison:
+    """Compare the mean and the spread, and whether the later periods are like the earlier."""
+    laws = [_law(chosen, s) for s in range(int(season.max()) + 1)]
+    weights, (means, variances) = (
+        np.bincount(season) / len(x),
+        np.array([law.stats() for law in laws]).T,
+    )
+    mean = weights @ means
+    sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
+    doubt = _ERRORS * np.std((x - x.mean()) ** 2) / np.sqrt(len(x))
+    alike = abs(x.var() - sd**2) <= max(doubt, 0.5 * sd**2, 1e-9)
+    figures = [
+        ("mean demand", x.mean(), mean, bool(np.isclose(x.mean(), mean, 1e-3))),
+        ("standard deviation of demand", x.std(), sd, bool(alike)),
+    ]
+    late = np.arange(len(x)) >= len(x) - len(x) // 4
+    if late.sum() >= FEW:
+        seen, expected = x[late].mean(), means[season[late]].mean()
+        doubt = _ERRORS * np.std(x - means[season]) / np.sqrt(late.sum())
+        steady = abs(seen - expected) <= max(doubt, 0.1 * expected)
+        figures.append((f"mean demand of the last {late.sum():,} periods", seen, expected, steady))
+    remedies = "", "Try another --distribution", "Fit the later records alone, or use --seasons"
+    warnings = [
+        f"the {name} is {seen:.4g}, and {fitted:.4g} in the model. {remedy}".rstrip(". ")
+        for (name, seen, fitted, agrees), remedy in zip(figures, remedies, strict=False)
+        if not agrees
+    ]
+    low = max(min(x.min(), int(mean - 3 * sd)), 0)
+    width = int(np.ceil((max(x.max(), mean + 3 * sd) + 1 - low) / _CLASSES))
+    edges = np.arange(low, max(x.max(), mean + 3 * sd) + width + 1, width, dtype=np.int64)
+    chances = np.diff(weights @ np.array([law.cdf(edges - 1) for law in laws]))
+    shares = np.histogram(x, edges - 0.5)[0] / len(x)
+    curve = pd.DataFrame({"demand": edges[:-1], "observed": shares, "fitted": chances})
+    return Comparison(figures, warnings, curve)
+
+
+def _law(candidate: Candidate, season: int) -> Any:
+    """Return the distribution as the model's keys state it."""
+    keys = {key: values[season] for key, values in candidate.parameters.items()}
+    if "variance" in keys:
+        p = keys["mean"] / keys["variance"]
+        return stats.nbinom(keys["mean"] * p / (1 - p), p)
+    if "probabilities" in keys:
+        return stats.rv_discrete(values=(range(len(keys["probabilities"])), keys["probabilities"]))
+    if "mean" in keys:
+        return stats.poisson(keys["mean"])
+    return stats.binom(keys["n"], keys["p"]) if "n" in keys else stats.binom(keys["units"], 1)

@@ -10,7 +10,7 @@ import pandas as pd
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
 from mdp_lp.fitting.calendar import UNITS
-from mdp_lp.fitting.records import Records, some_rows
+from mdp_lp.fitting.records import Records
 
 _MOST_PERIODS = 1_000_000
 _PRODUCTS = {"sku", "product", "item", "part", "article", "material"}
@@ -43,7 +43,7 @@ def read_history(records: Records) -> History:
         rows, kept = (records.whole, records.kept) if per else (sheet, slice(None))
         span, unit, days = records.read_times(rows, time, np.zeros(len(rows), int))
         period, unit = span[kept], None if days is None else unit
-    if time and not per:
+    if time and not per and not records.across:
         remedy = (
             "an earlier row has this period. To sum order lines, give the period's length, as in "
             "--per month"
@@ -52,7 +52,7 @@ def read_history(records: Records) -> History:
     sheet.check()
     for column in (c for c in sheet.headings if _PRODUCTS & set(c.split("_")) and c != name):
         if (count := len(set(sheet.labels(column, required=False)))) > 1:
-            fate = "were summed" if per else "count as one"
+            fate = "were summed" if per or records.across else "count as one"
             sheet.notice(
                 f"the {count:,} products under {column} {fate}: --only {column}=NAME picks one"
             )
@@ -73,10 +73,8 @@ def read_history(records: Records) -> History:
         fate = "count as zero demand" if per else "were left out. To count them as zero, give --per"
         sheet.notice(f"{empty.sum():,} of the {len(total):,} periods have no row, and {fate}")
     if np.isnan(amounts).any():
-        blank = some_rows(sheet.rows[np.isnan(amounts)])
-        sheet.notice(
-            f"demand is blank in {blank}. Blank is not zero, so those periods were left out"
-        )
+        records.leave_out(np.isnan(amounts), "have no demand")
+        sheet.notice("Blank is not zero, so the periods with a blank demand were left out")
     known = ~np.isnan(total) & (~empty | bool(per))
     if known.sum() < 2:
         raise InputError("at least two periods with a known demand are needed", sheet.source)

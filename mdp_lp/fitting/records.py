@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -10,9 +11,10 @@ import numpy as np
 from scipy import stats
 
 from mdp_lp import limits
-from mdp_lp.arrays import Floats, Ints
+from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import Fault, InputError, suggest
 from mdp_lp.fitting.calendar import UNITS, Times, read_times
+from mdp_lp.spreadsheet.dates import parse_date
 from mdp_lp.spreadsheet.headings import heading_key
 from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet, stacked
 
@@ -22,7 +24,7 @@ Sources: TypeAlias = Source | list[Source] | tuple[Source, ...]
 ROLES = {
     "demand": ("demand", "quantity", "qty", "sales", "units", "sold"),
     "period": ("period", "date", "order_date", "day", "week", "month", "quarter"),
-    "machine": ("machine", "machine_id", "machine_name", "asset", "id"),
+    "machine": ("machine", "machine_id", "machine_name", "asset", "asset_id", "id"),
     "condition": ("condition", "grade", "reading", "state"),
     "maintenance": ("maintenance", "maintenance_done", "action"),
     "produced": ("produced", "producing", "produce", "ran"),
@@ -30,6 +32,7 @@ ROLES = {
     "defective": ("defective", "defects", "defectives", "rejected"),
 }
 _TIME_WORDS = {"date", "period", "day", "week", "month", "quarter", "year", "cycle"}
+_MACHINE_WORDS = ("equipment", "equipment_id", "unit_id", "unit_number", "engine", "unit")
 _MISSING = ("na", "n/a", "#n/a", "nan", "null")
 FEW = 10  # an estimate from fewer observations is named as such
 
@@ -80,7 +83,12 @@ class Reading:
 
 
 class Records:
-    """The rows of one or more files with the same headings. `whole` has them before `only`."""
+    """The rows of one or more files with the same headings. `whole` has them before `only`.
+
+    The first of the `roles` is what the records are of.
+    """
+
+    sheet: Sheet
 
     def __init__(self, source: Sources, roles: Sequence[str], reading: Reading) -> None:
         self.reading = reading
@@ -91,39 +99,65 @@ class Records:
         sheets = [read_sheet(s, [*expected, *reading.only], reading.encoding) for s in sources]
         for each in sheets:
             each.require()
-        self.whole = sheet = stacked(sheets)
-        sheet.empty_cells_of(_MISSING)
+            each.empty_cells_of(_MISSING)
+        self.columns: dict[str, str] = {}  # the heading that was used for each role
+        self.times: Times | None = None
+        self.across = ""  # the headings that are periods, in a table that has such
+        self.sheet = stacked([self._by_period(each, roles[0]) for each in sheets])
+        self.whole = sheet = self.sheet
         self.filters = [name for name in reading.only if name in sheet]
         self.kept = np.ones(len(sheet), bool)
         for name in self.filters:
             self.kept &= sheet.labels(name, required=False) == str(reading.only[name])
             if not self.kept.any():
                 raise InputError(f"no row has {name} = {reading.only[name]}", sheet.source)
-        self.sheet: Sheet = sheet.select(self.kept)
-        self.columns: dict[str, str] = {}  # the heading that was used for each role
-        self.times: Times | None = None
+        self.sheet = sheet.select(self.kept)
+        self._left_out = np.zeros(len(self.sheet), bool)
+
+    def _by_period(self, sheet: Sheet, role: str) -> Sheet:
+        """Return a table with a column for each period as one with a row for each."""
+        periods = [name for name, typed in sheet.headings.items() if _is_period(typed)]
+        named = self.reading.columns.get(role)
+        if len(periods) < 2 or role not in ("demand", "condition") or (named or role) in sheet:
+            return sheet
+        self.across = " to ".join(sheet.headings[periods[end]] for end in (0, -1))
+        years = all(len(sheet.headings[name]) == 4 for name in periods)
+        self.columns |= {"period": "year" if years else "date", role: role}
+        long = sheet.melted(periods, self.columns["period"], role)
+        # A machine is not inspected in every period, but a blank demand is worth a notice.
+        return long.select(~long.blank(role)) if role == "condition" else long
+
+    def leave_out(self, rows: Flags, why: str) -> None:
+        self._left_out |= rows
+        self.sheet.notice(
+            f"{rows.sum():,} {'cells' if self.across else 'rows'} {why}, and were left out: "
+            f"{some_rows(self.sheet.rows[rows])}"
+        )
 
     def described(self) -> dict[str, Any]:
         headings = {heading_key(name): typed for name, typed in self.sheet.headings.items()}
-        used = (f"{role}: {headings[heading_key(name)]}" for role, name in self.columns.items())
+        used = {role: headings[heading_key(name)] for role, name in self.columns.items()}
+        if self.across:
+            time, value = list(used)[:2]
+            used |= {time: "the headings", value: self.across}
         return {
             "source": self.sheet.source,
-            "rows": len(self.sheet),
-            "columns": "; ".join(used),
+            "sheet": self.sheet.title,
+            "rows": int((~self._left_out).sum()),
+            "left_out": int(self._left_out.sum() + (~self.kept).sum()) + self.sheet.left_out,
+            "columns": "; ".join(f"{role}: {heading}" for role, heading in used.items()),
             "span": self.times.span if self.times else "",
             "period": (self.times and self.times.unit) or "",
         }
 
     def column(self, role: str, required: bool = True) -> str | None:
-        if name := self._column(role, required):
+        if name := self.columns.get(role) or self._column(role, required):
             self.columns[role] = name
         return name
 
     def _column(self, role: str, required: bool) -> str | None:
         sheet, named = self.sheet, self.reading.columns.get(role)
-        # A period column's name may differ between the files, so a named one need not be in each.
-        if named is not None and (named in sheet or role not in ("period", "condition")):
-            sheet.require(named)
+        if named is not None and named in sheet:  # or else it is another file's name for it
             return named
         taken = {heading_key(name) for name in self.reading.columns.values()}
         found = [name for name in ROLES[role] if name in sheet and heading_key(name) not in taken]
@@ -132,9 +166,11 @@ class Records:
             timed = [name for name in free if _TIME_WORDS & set(name.split("_"))]
             found = [name for name in timed if "date" in name or sheet.holds_dates(name)]
             found = found or [name for name in timed if name in _TIME_WORDS]
+        if role == "machine" and not found:
+            found = [name for name in _MACHINE_WORDS if name in sheet][:1]
         if len(found) == 1 or role in found:
             return found[0]
-        if not found and not required and named is None:
+        if not found and not required:
             return None
         headings = ", ".join(found or sheet.headings.values())
         problem = "several columns could be" if found else "no column is clearly"
@@ -196,6 +232,15 @@ class Records:
             )
             self.sheet.check()
         return np.minimum(levels, count - 1)
+
+
+def _is_period(heading: str) -> bool:
+    if re.fullmatch(r"\d{1,5}", heading):
+        return 1_800 <= int(heading) <= 2_200
+    try:
+        return bool(parse_date(heading, True))
+    except ValueError:
+        return False
 
 
 def condition_count(reading: Reading, in_model: int | None, levels: Sequence[Floats]) -> int:

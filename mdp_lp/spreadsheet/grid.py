@@ -36,6 +36,8 @@ class Grid(NamedTuple):
     first_row: int  # the header's number, as a spreadsheet shows it
     delimiter: str | None
     notices: list[str]
+    title: str = ""  # of a workbook's sheet
+    left_out: int = 0  # rows of totals and notes
 
 
 def read_grid(location: Path, expected: Collection[str], encoding: str | None) -> Grid:
@@ -155,7 +157,7 @@ def _workbook(data: bytes, source: str, keys: set[str], name: str | None) -> Gri
         cells, merged = _cells(page, header, source)
     if not len(cells):
         raise InputError("it is empty", source)
-    grid = _without_margins(Grid(cells, header + 1, None, []), source)
+    grid = _without_margins(Grid(cells, header + 1, None, [], page.title), source)
     for top, left, low, right in merged:  # a merged cell stands for each that it covers
         if header < top < header + len(cells) and left < cells.shape[1]:
             cells[top - header : low - header, left:right] = cells[top - header, left]
@@ -212,4 +214,5 @@ def _without_margins(grid: Grid, source: str) -> Grid:
             body[rows] = ""
             which = counted("row", sorted(grid.first_row + 1 + row for row in rows))
             grid.notices.append(f"{Path(source).name}: left out as {what}: {which}")
+            grid = grid._replace(left_out=grid.left_out + len(rows))
     return grid

@@ -68,6 +68,8 @@ def stacked(sheets: Sequence[Sheet]) -> Sheet:
     }
     whole.rows = np.array([f"{row} of {Path(s.source).name}" for s in sheets for row in s.rows])
     whole.source = " and ".join(sheet.source for sheet in sheets)
+    whole.title = " and ".join(dict.fromkeys(sheet.title for sheet in sheets if sheet.title))
+    whole.left_out = sum(sheet.left_out for sheet in sheets)
     whole.notices = [notice for sheet in sheets for notice in sheet.notices]
     if any(other._delimiter != first._delimiter for other in others):
         whole._delimiter = ";"  # which takes no decimal mark for granted
@@ -82,7 +84,7 @@ class Sheet:
 
     def __init__(self, grid: Grid, source: str, labels: Collection[str] = ()) -> None:
         self.source, self._labels = source, set(labels)
-        self.notices = list(grid.notices)
+        self.notices, self.title, self.left_out = list(grid.notices), grid.title, grid.left_out
         self.faults: list[Fault] = []
         self._delimiter = grid.delimiter
         body = grid.cells[1:]
@@ -171,6 +173,19 @@ class Sheet:
         part._columns = {key: cells[rows] for key, cells in self._columns.items()}
         return part
 
+    def melted(self, names: Sequence[str], key: str, value: str) -> Sheet:
+        """Return a row for each cell of these columns, as `value`, with its heading as `key`."""
+        long = self.select(np.ones(len(self), bool))
+        cells = [long._columns.pop(self._key(name)) for name in names]
+        typed = np.tile(np.array([self.headings[name] for name in names], object), len(self))
+        long._columns = {k: np.repeat(column, len(names)) for k, column in long._columns.items()}
+        long._columns |= {self._key(key): typed, self._key(value): np.column_stack(cells).ravel()}
+        kept = {name: text for name, text in self.headings.items() if name not in names}
+        long.headings = kept | {key: key, value: value}
+        rows = zip(np.repeat(self.rows, len(names)), typed, strict=True)
+        long.rows = np.array([f"{row} under {heading}" for row, heading in rows])
+        return long
+
     def empty_cells_of(self, words: Collection[str]) -> None:
         """Take these words, in any letter case, for empty cells."""
         for key, cells in self._columns.items():
@@ -185,6 +200,9 @@ class Sheet:
             return bool(parse_date(first, True))
         except ValueError:
             return False
+
+    def holds_times(self, name: str) -> bool:
+        return self.holds_numbers(name) or self.holds_dates(name)
 
     def stand_in(self, heading: str, name: str) -> None:
         """Let a column also be asked for by another name."""

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from mdp_lp.arrays import Floats
 from mdp_lp.errors import InputError
-from mdp_lp.fitting.records import FEW, Records, some_rows, wilson
+from mdp_lp.fitting.estimates import Estimates, Keys, rounded
+from mdp_lp.fitting.records import FEW, Records, wilson
 from mdp_lp.wording import counted
 
 
@@ -19,7 +22,7 @@ def fit_defect_rates(
     given: Floats | None,
     alpha: float,
     beta: float,
-) -> tuple[Floats, pd.DataFrame]:
+) -> Estimates:
     """`conditions` are those in which the units were made, after any maintenance."""
     sheet, names = records.sheet, [records.required(role) for role in ("inspected", "defective")]
     inspected, defective = (sheet.whole_numbers(name, required=False) for name in names)
@@ -27,7 +30,7 @@ def fit_defect_rates(
     sheet.check()
     known = ~np.isnan(conditions + inspected + defective)
     if not known.all():
-        sheet.notice(f"blank is not zero, so these were left out: {some_rows(sheet.rows[~known])}")
+        records.leave_out(~known, "have a blank, which is not zero")
     trials, found = (
         np.bincount(conditions[known].astype(int), units[known], count)
         for units in (inspected, defective)
@@ -54,11 +57,14 @@ def fit_defect_rates(
         )
 
     figures = np.array([found / np.maximum(trials, 1), *wilson(found, trials)])
+    worth = trials.astype(float)  # as many independent units would tell as much
     for j in np.flatnonzero(trials):
         lots = known & (conditions == j) & (inspected > 0)
         if margin := _margin_between_lots(defective[lots], inspected[lots]):
+            worth[j] = min(trials[j], figures[0, j] * (1 - figures[0, j]) * (1.96 / margin) ** 2)
             figures[1, j] = max(min(figures[1, j], figures[0, j] - margin), 0)
             figures[2, j] = min(max(figures[2, j], figures[0, j] + margin), 1)
+    rejected = figures[0] * worth
     if alpha + beta >= 1:
         raise InputError(
             "with false_reject_rate + miss_rate of 1 or more, inspection tells nothing about "
@@ -74,7 +80,19 @@ def fit_defect_rates(
     }
     table = pd.DataFrame(counts | dict(zip(("estimate", "low", "high"), figures, strict=True)))
     rates = figures[0] if given is None else np.where(trials > 0, figures[0], given)
-    return rates, table[trials > 0].reset_index(drop=True)
+    return Estimates(
+        {"machine.defect_rate": rounded(rates.tolist())},
+        {"defect_rate": table[trials > 0].reset_index(drop=True)},
+        partial(_drawn, rates, rejected, worth, alpha, beta),
+    )
+
+
+def _drawn(
+    rates: Floats, rejected: Floats, of: Floats, alpha: float, beta: float, rng: np.random.Generator
+) -> Keys:
+    share = rng.beta(rejected + 0.5, of - rejected + 0.5)
+    drawn = np.clip((share - alpha) / (1 - alpha - beta), 0, 1)
+    return {"machine.defect_rate": np.where(of > 0, drawn, rates).tolist()}
 
 
 def _margin_between_lots(defective: Floats, inspected: Floats) -> float:

@@ -1,0 +1,1 @@
+"""Wear, the effects of maintenance and misreadings, from a log of conditions."""
