@@ -121,8 +121,8 @@ def fit(result: Fit) -> Figure:
             axes.plot(x, curve["fitted"], "--", color=COLOURS[5], label="fitted")
             label(
                 axes,
-                f"{period}s of production since the best condition",
-                "share in the worst condition",
+                f"{period}s of production since new",
+                f"share in {curve.attrs['of']}",
                 "Wear with no maintenance",
             )
         axes.locator_params("x", integer=True)

@@ -35,7 +35,14 @@ class _Stays(NamedTuple):
 
 
 def compare_lifetimes(log: Log, renewed: Flags, wear: Floats) -> Comparison:
-    size, stays = len(wear), _stays(log, renewed)
+    stays = _stays(log, renewed)
+    size = _worst_seen(stays, len(wear)) + 1
+    worst = "the worst condition" if size == len(wear) else f"condition {size - 1} or worse"
+    wear = np.column_stack([wear[:size, : size - 1], wear[:size, size - 1 :].sum(axis=1)])
+    stays = stays._replace(
+        condition=np.minimum(stays.condition, size - 1),
+        following=np.minimum(stays.following, size - 1),
+    )
     gap = float(np.mean(log.worked[log.left_alone & (log.worked > 0)] if len(stays.end) else 1))
     moved = stays.following > stays.condition
     moves = np.zeros((size, size))
@@ -47,15 +54,15 @@ def compare_lifetimes(log: Log, renewed: Flags, wear: Floats) -> Comparison:
         doubt = _ERRORS / np.sqrt(moves[:, -1].sum())
         most = min(seen, fitted) * max(_LONGER, 1 + doubt) + max(gap - 1, 0)
         agrees = max(seen, fitted) <= most
-        rows.append(("periods from the best condition to the worst", seen, fitted, agrees))
+        rows.append((f"periods from new to {worst}", seen, fitted, agrees))
         if not agrees:
             warnings.append(
-                f"the log shows {seen:.3g} periods from the best condition to the worst, and the "
+                f"the log shows {seen:.3g} periods from new to {worst}, and the "
                 f"model takes {fitted:.3g}. Look for noisy readings, a wrong --pooled, or rows "
                 "kept from the model file"
             )
     curve = _reached(stays, size)
-    if len(curve) and np.isfinite(fitted):
+    if len(curve) and 0 < fitted < np.inf:
         age = max(round(min(fitted / 2, curve["periods"].max())), 1)
         runs, share = curve.loc[curve["periods"] <= max(age, curve["periods"].min())].iloc[-1][
             ["runs", "observed"]
@@ -63,12 +70,10 @@ def compare_lifetimes(log: Log, renewed: Flags, wear: Floats) -> Comparison:
         low, expected, high = _worst_by(wear, age + np.array([1 - gap, 0, gap - 1]))
         margin = max(_ERRORS * np.sqrt(expected * (1 - expected) / runs), _MORE_OFTEN)
         agrees = bool(low - margin <= share <= high + margin)
-        rows.append(
-            (f"share in the worst condition within {age:,} periods", share, expected, agrees)
-        )
+        rows.append((f"share in {worst} within {age:,} periods", share, expected, agrees))
         if not agrees:
             warnings.append(
-                f"{share:.0%} of the machines reached the worst condition within {age:,} periods, "
+                f"{share:.0%} of the machines reached {worst} within {age:,} periods, "
                 f"and {expected:.0%} do in the model, where age plays no part within a condition"
                 + ". More conditions would follow them better"
                 * bool(share < expected)
@@ -77,7 +82,18 @@ def compare_lifetimes(log: Log, renewed: Flags, wear: Floats) -> Comparison:
         ages = np.unique(np.linspace(0, curve["periods"].max(), _POINTS).round())
         shares = np.append(0, curve["observed"])[np.searchsorted(curve["periods"], ages, "right")]
         curve = pd.DataFrame({"periods": ages, "observed": shares, "fitted": _worst_by(wear, ages)})
+        curve.attrs["of"] = worst
     return Comparison(rows, warnings, curve)
+
+
+def _worst_seen(stays: _Stays, size: int) -> int:
+    """Where machines are always maintained before the last condition, compare an earlier one."""
+    changes = np.zeros(size + 1)
+    np.add.at(changes, stays.condition + 1, 1)
+    np.add.at(changes, stays.following + 1, -1)
+    arrivals = np.cumsum(changes)[:size]
+    often = np.flatnonzero(arrivals >= _FEWEST_RUNS)
+    return int(often[-1]) if len(often) else size - 1
 
 
 def _stays(log: Log, renewed: Flags) -> _Stays:

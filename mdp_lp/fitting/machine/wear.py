@@ -26,6 +26,7 @@ from mdp_lp.fitting.records import FEW, wilson
 from mdp_lp.spreadsheet.sheet import Sheet
 from mdp_lp.wording import counted, percent
 
+_Z = 1.96
 _ONCE = 0.5  # an expected count under this is never
 
 
@@ -264,6 +265,9 @@ def _shares(keys: dict[str, Ints], count: Any, total: Any, trials: Any) -> pd.Da
     """A count that is only expected has a decimal."""
     share = count / total
     low, high = wilson(share * trials, trials)
+    # A move that is only inferred may never have happened, which Wilson's interval rules out.
+    margin = _Z * np.sqrt(share * (1 - share) / trials) * (trials < 0.99 * total)
+    low, high = np.clip(share - margin, 0, low), np.clip(share + margin, high, 1)
     counts = pd.DataFrame({"count": count, "of": total}).round(1)
     counts = counts if (counts % 1).any(axis=None) else counts.astype(int)
     return pd.DataFrame(keys | dict(counts) | {"estimate": share, "low": low, "high": high})
