@@ -48,11 +48,14 @@ def numbered(labels: NDArray[Any], names: Iterable[str]) -> Ints:
     return np.array([positions.get(label, -1) for label in labels], np.intp)
 
 
-def distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
-    """Return the distinct rows in the order that they come, and each row's number among them."""
+def distinct_rows(rows: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Return where each distinct row first comes, and each row's number among those."""
+    if not rows.size or (rows == rows[0]).all():
+        return np.zeros(1, np.intp), np.zeros(len(rows), np.intp)
     numbers: dict[bytes, int] = {}
-    index = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
-    return np.array([np.frombuffer(row) for row in numbers]), index
+    keys = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}").ravel().tolist()
+    index = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return np.searchsorted(np.maximum.accumulate(index), np.arange(len(numbers))), index
 
 
 def as_typed(numbers: Floats) -> Floats:
@@ -65,11 +68,20 @@ class Groups:
     """The runs of equal entries in a sorted array: the actions of each state."""
 
     def __init__(self, members: Ints) -> None:
-        self.starts = np.flatnonzero(np.diff(members, prepend=-1))
-        self.sizes = np.diff(self.starts, append=len(members))
+        is_edge = np.ones(len(members) + 1, bool)
+        np.not_equal(members[1:], members[:-1], out=is_edge[1:-1])
+        edges = is_edge.nonzero()[0]
+        self.starts, self.sizes = edges[:-1], edges[1:] - edges[:-1]
         self.labels = members[self.starts]
         same = len(self.sizes) > 0 and (self.sizes == self.sizes[0]).all()
         self._width = int(self.sizes[0]) if same and self.sizes[0] <= 32 else 0
+
+    def sum(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return each group's value once for each of its entries."""
+        return values.repeat(self.sizes, axis=-1)
 
     def minimum(self, values: Floats) -> Floats:
         """Return each group's least value, along the last axis."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,13 @@ from mdp_lp.errors import (
     require,
     suggest,
 )
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.conflict import Diagnosis
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import FEW_ROWS
-from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.integer.solve import solve_one_action
 from mdp_lp.lp.matrices import lp_work
+from mdp_lp.lp.newton.solve import solve_by_prices
 from mdp_lp.lp.policy import NotStationaryError
 from mdp_lp.lp.prices.sensitivity import with_prices
 from mdp_lp.lp.solve import solve_lp
@@ -54,6 +56,7 @@ def solve(
     *,
     deterministic: bool = False,
     time_limit: float | None = None,
+    gap: float | None = None,
     progress: Progress | None = None,
     executor: Executor | None = None,
 ) -> Solution:
@@ -64,6 +67,8 @@ def solve(
         while that is quick, and otherwise the fastest of the others.
     deterministic: allow only one action in each state, at the price of a MILP.
     time_limit: in seconds. When it passes, the best feasible policy has the status "limit".
+    gap: stop once the policy is proved within this share of the optimum. If it is then not
+        within 1e-7, its status is "within_gap".
     progress: called with a line of text as the solve goes on.
     executor: where the decomposition prices a fleet's machines.
 
@@ -71,6 +76,9 @@ def solve(
     before one is found.
     """
     control = Control(time_limit, progress)
+    require(0 if gap is None else gap, Real)
+    if gap is not None and not 0 <= gap < 1:
+        raise InputError(f"the gap is {gap}: give a share of the optimum, such as 1e-4")
     if method not in METHODS:
         raise InputError(f"method = {method!r}: unknown method; {suggest(method, METHODS)}")
     if method == "dp" and isinstance(model, Model) and (constraints := constraints_of(model)):
@@ -81,7 +89,7 @@ def solve(
         )
     problem = problem_of(model, control, method, one_action=deterministic)
     routes = [method] if method != "auto" else _routes(problem, lp_work(problem) <= _QUICK_LP)
-    return _first_answer(problem, routes, control, executor, deterministic)
+    return _first_answer(problem, routes, control, executor, deterministic, gap or None)
 
 
 def solve_fastest(
@@ -104,11 +112,12 @@ def _first_answer(
     control: Control,
     executor: Executor | None = None,
     deterministic: bool = False,
+    gap: float | None = None,
 ) -> Solution:
     for route in routes[:-1]:
         with suppress(SolverError):
-            return solve_problem(problem, route, control, executor, deterministic)
-    return solve_problem(problem, routes[-1], control, executor, deterministic)
+            return solve_problem(problem, route, control, executor, deterministic, gap=gap)
+    return solve_problem(problem, routes[-1], control, executor, deterministic, gap=gap)
 
 
 def solve_problem(
@@ -118,19 +127,22 @@ def solve_problem(
     executor: Executor | None = None,
     deterministic: bool = False,
     warm_start: bool = True,
+    gap: float | None = None,
 ) -> Solution:
     pool: list[Column] = []
     with explaining_failure(problem.model, method, control):
         if method == "lp":
             result = _by_lp(problem, control, warm_start)
         elif problem.rows:
-            result = Decomposition(problem, control, executor, pool).solve()
+            result = solve_by_prices(
+                problem, control, executor, pool, None if deterministic else gap
+            )
         else:
             result = _by_dynamic_programming(problem, control)
         if deterministic:
             if result.status == "interrupted":
                 raise KeyboardInterrupt  # the policy so far may randomise
-            result = solve_one_action(problem, result, control)
+            result = solve_one_action(problem, result, control, gap)
     return solution_from(with_prices(problem, result, pool), method, control)
 
 

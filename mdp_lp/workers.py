@@ -15,7 +15,9 @@ import loky
 
 from mdp_lp.errors import InputError, Notice
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(
+    (f"{each}_NUM_THREADS" for each in ("OMP", "OPENBLAS", "MKL", "NUMBA")), "1"
+)
 
 
 def core_count() -> int:

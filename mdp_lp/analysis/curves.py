@@ -16,9 +16,9 @@ from mdp_lp.control import Control
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import EndlessError, InfeasibleError, InputError, SolverError, suggest
 from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
-from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.lp.own.by_decomposition import by_decomposition, can_decompose
 from mdp_lp.lp.own.curve import OwnCurve

@@ -46,6 +46,9 @@ def solve(
     time_limit: Annotated[
         float | None, typer.Option(metavar="S", help="Stop with the best policy so far.")
     ] = None,
+    gap: Annotated[
+        float | None, typer.Option(metavar="G", help="Stop once proved within this share.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR|FILE.xlsx", help="Write the full results.")
     ] = None,
@@ -70,6 +73,7 @@ def solve(
                     method,
                     deterministic=deterministic,
                     time_limit=time_limit,
+                    gap=gap,
                     progress=progress,
                     executor=executor,
                 )
@@ -84,7 +88,7 @@ def solve(
                 mdp_lp.save(solution, out, force=force)
             common.tell(f"Wrote {out}")
         common.emit(as_json, solution.summary, solution_parts(solution))
-    raise typer.Exit(status or (0 if solution.status == "optimal" else common.LIMIT))
+    raise typer.Exit(status or (common.LIMIT if solution.status == "limit" else 0))
 
 
 def _pricing_workers(model: mdp_lp.Model, jobs: int | None, scheduler: str | None) -> Any:

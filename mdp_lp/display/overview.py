@@ -47,7 +47,9 @@ def overview_parts(
         solution, simulated and simulated.constraints, bounds=True
     )
     if solution.status != "optimal":
-        facts.append(f"It is not proved optimal, but is within {solution.gap:.2%} of the optimum.")
+        facts.append(
+            f"It is not proved optimal, but is within {percent(solution.gap or 0)} of the optimum."
+        )
     if facts := facts + [f"Note: {notice}." for notice in solution.notices]:
         yield Bullets(facts)
 

@@ -77,7 +77,9 @@ def solution_parts(solution: Solution) -> Parts:
 
 def headline_parts(solution: Solution) -> Parts:
     state = "Optimal"
-    if solution.status != "optimal":
+    if solution.status == "within_gap":
+        state = f"Within {percent(solution.gap or 0)} of the optimum"
+    elif solution.status != "optimal":
         state = "Stopped early, not" if result_of(solution).stopped_early else "Not"
         state += " proved optimal"
     span = horizon_words(solution.model)

@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from mdp_lp.arrays import Flags, Floats, summed_by
 from mdp_lp.dp.chain import Chain
 from mdp_lp.mdp.base import COST, Mdp, Quantity, StateActions
+from mdp_lp.mdp.loops import Rules
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
 
 
@@ -73,22 +74,41 @@ def is_endless(mdp: Mdp, policy: Policy) -> bool:
     return bool(Chain(mdp.pairs(0, state, action), probability).endless[state].any())
 
 
-def totals(mdp: Mdp, policy: Policy, quantities: Sequence[Quantity]) -> Totals:
-    by_period = np.empty((len(quantities), mdp.stages))
+def totals(
+    mdp: Mdp, policy: Policy, quantities: Sequence[Quantity], masses: Floats | None = None
+) -> Totals:
+    """`masses` gains the occupancy of each [t, state]."""
+    sums, final = _followed(mdp, policy, quantities, np.empty((0, 0)) if masses is None else masses)
+    terminal = mdp.discount**mdp.stages * float(final @ mdp.terminal)
+    running = sums[0, 0] @ mdp.discount ** np.arange(mdp.stages, dtype=float)
+    return Totals(sums[0], np.abs(sums).max(axis=0), terminal, float(running) + terminal)
+
+
+def state_masses(mdp: Mdp, policy: Policy) -> Floats:
+    """Return the occupancy of each [t, state]."""
+    masses = np.zeros((mdp.stages, mdp.state_count))
+    _followed(mdp, policy, [], masses)
+    return masses
+
+
+def _followed(
+    mdp: Mdp, policy: Policy, quantities: Sequence[Quantity], masses: Floats
+) -> tuple[Floats, Floats]:
+    """Return sums[net or gross, quantity, t] and the final mass, and fill in any `masses`."""
+    sums, mass = np.zeros((2, len(quantities), mdp.stages)), mdp.start
+    if not mdp.stationary and (loops := mdp.loops(quantities)):
+        rules = Rules.of(policy, mdp.action_dtype)
+        for periods in loops.runs:
+            mass = loops.forwards(periods, rules, mass, sums, masses)
+        return sums, mass
     signed = [number for number, q in enumerate(quantities) if mdp.may_be_negative(q)]
-    gross = np.zeros_like(by_period)
     for pairs, _, occupancy in evaluate_policy(mdp, policy, visited_only=True):
-        by_period[:, pairs.t] = pairs.total(quantities, occupancy)
+        sums[0, :, pairs.t] = pairs.total(quantities, occupancy)
         for number in signed:
-            gross[number, pairs.t] = np.abs(pairs.measure(quantities[number])) @ occupancy
-    terminal = 0.0
-    if mdp.terminal.any():
-        final = float(pairs.advance(occupancy) @ mdp.terminal)
-        terminal = mdp.discount**mdp.stages * final
-    running = by_period[0] @ mdp.discount ** np.arange(mdp.stages, dtype=float)
-    return Totals(
-        by_period, np.maximum(gross, np.abs(by_period)), terminal, float(running) + terminal
-    )
+            sums[1, number, pairs.t] = np.abs(pairs.measure(quantities[number])) @ occupancy
+        if len(masses):
+            masses[pairs.t] = summed_by(pairs.state, occupancy, mdp.state_count)
+    return sums, pairs.advance(occupancy) if mdp.terminal.any() else np.zeros_like(mass)
 
 
 def cost_to_go(mdp: Mdp, policy: Policy) -> tuple[Floats, Floats | None]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -28,17 +29,19 @@ def backward_induction(
     mdp: Mdp, prices: Prices, control: Control = UNLIMITED, keep_values: bool = False
 ) -> Optimum:
     actions = np.empty((mdp.stages, mdp.state_count), mdp.action_dtype)
-    values = np.empty(actions.shape) if keep_values else None
+    values = np.zeros((mdp.stages * keep_values, mdp.state_count))
     next_values = prices.terminal * mdp.terminal
-    for t in reversed(range(mdp.stages)):
-        control.check()
-        if prices.strict:
-            next_values, actions[t] = _strict_backup(mdp, t, next_values, prices.at(t))
-        else:
-            next_values, actions[t] = mdp.backup(t, next_values, prices.at(t))
-        if values is not None:
-            values[t] = next_values
-    return Optimum(float(mdp.start @ next_values), actions, values)
+    if not prices.strict and (loops := mdp.loops(prices.quantities)):
+        for periods in reversed(loops.runs):
+            control.check()
+            next_values = loops.backwards(periods, prices.table, next_values, actions, values)
+    else:
+        backup = partial(_strict_backup, mdp) if prices.strict else mdp.backup
+        for t in reversed(range(mdp.stages)):
+            control.check()
+            next_values, actions[t] = backup(t, next_values, prices.at(t))
+            values[t : t + 1] = next_values
+    return Optimum(float(mdp.start @ next_values), actions, values if keep_values else None)
 
 
 def _strict_backup(mdp: Mdp, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:

@@ -121,7 +121,11 @@ def _check_summary(summary: Any, path: Path) -> None:
 
     if not isinstance(summary, dict) or summary.get("format") not in range(1, RESULT_FORMAT + 1):
         raise InputError("its summary is not in a format that this release knows", str(path))
-    if summary.get("objective") is None or summary.get("status") not in ("optimal", "limit"):
+    if summary.get("objective") is None or summary.get("status") not in (
+        "optimal",
+        "within_gap",
+        "limit",
+    ):
         raise InputError(f"it holds no policy: its status is {summary.get('status')}", str(path))
     figures = {
         key: summary.get(key) for key in ("objective", "bound", "gap", "lp_objective", "seconds")

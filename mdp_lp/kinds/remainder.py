@@ -40,7 +40,7 @@ class Remainder(EquationModel):
         table = whole.given
         start = 1.0 * (np.arange(whole.state_count) == self.first)
         later = replace(table, in_period=lambda t: table.in_period(t + skipped), start=start)
-        return SparseMdp(self, later)
+        return SparseMdp(self, later, needs)
 
     def _keys_vocabulary(self, given: Given) -> Vocabulary:
         return self._whole._known

@@ -21,6 +21,7 @@ from scipy import sparse
 
 from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints
 from mdp_lp.errors import InputError
+from mdp_lp.mdp.loops import Loops
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule
 from mdp_lp.model.constraint import Measure
 
@@ -75,6 +76,7 @@ class Needs:
     bounded: frozenset[Measure] = frozenset()  # the measures of all constraints
     in_each_run: frozenset[Measure] = frozenset()  # those whose running total is bounded
     remembers: bool = False  # whether a cap's total outlasts its periods, as in earlier results
+    passes: int = 1  # about how many inductions are to come, which decides whether to compile them
 
 
 class StateActions(ABC):
@@ -290,6 +292,10 @@ class Mdp(ABC):
         """
         pairs = self.all_pairs(t)
         return pairs.greedy(pairs.action_values(next_values, weights))
+
+    def loops(self, quantities: Sequence[Quantity]) -> Loops | None:
+        """Return compiled loops for these quantities, if it has any and is large enough."""
+        return None
 
     def may_be_negative(self, quantity: Quantity) -> bool:
         """Tell whether a total of this quantity can hide amounts that cancel."""

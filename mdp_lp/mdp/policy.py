@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.arrays import Flags, Floats, Groups, Ints
 
 NO_ACTION = -1
 
@@ -20,8 +20,15 @@ class DecisionRule(NamedTuple):
     action: Ints
     probability: Floats
 
-    def select(self, which: Ints | Flags) -> DecisionRule:
+    def select(self, which: Ints | Flags | slice) -> DecisionRule:
         return DecisionRule(self.state[which], self.action[which], self.probability[which])
+
+    def by_period(self, states: int) -> dict[int, DecisionRule]:
+        """Split a rule that is sorted by its *cells*, which are numbered t·states + state."""
+        period, state = np.divmod(self.state, states)
+        rule, groups = self._replace(state=state), Groups(period)
+        spans = zip(groups.labels.tolist(), groups.starts, groups.sizes, strict=True)
+        return {t: rule.select(slice(first, first + size)) for t, first, size in spans}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +54,24 @@ class Policy:
                 order = np.flatnonzero(shared)[np.lexsort((action[shared], state[shared]))]
                 mixed[t] = DecisionRule(state, action, probability).select(order)
         return cls(actions, mixed)
+
+    @classmethod
+    def of_cells(cls, actions: Ints, rule: DecisionRule) -> Policy:
+        """Follow a rule that is sorted by cell where it has one, and `actions` elsewhere."""
+        actions, groups = actions.copy(), Groups(rule.state)
+        actions.put(groups.labels, rule.action[groups.least(-rule.probability)[1]])
+        several = rule.select(np.repeat(groups.sizes > 1, groups.sizes))
+        return cls(actions, several.by_period(actions.shape[1]))
+
+    @property
+    def mixed_cells(self) -> DecisionRule:
+        width, none = self.actions.shape[1], np.zeros(0, np.intp)
+        rules = [
+            rule._replace(state=t * width + rule.state) for t, rule in sorted(self.mixed.items())
+        ]
+        return DecisionRule._make(
+            map(np.concatenate, zip((none, none, 1.0 * none), *rules, strict=True))
+        )
 
     @property
     def extra_actions(self) -> int:

@@ -64,10 +64,14 @@ class Block:
     def discounts(self) -> Floats:
         return self.mdp.discount ** np.arange(self.mdp.stages, dtype=float)
 
+    @property
+    def _flat_weights(self) -> Floats:
+        return self.weights.reshape(len(self.rows), len(self.quantities) * self.mdp.stages)
+
     def prices(self, multipliers: Floats, cost_weight: float = 1.0) -> Prices:
         """Return the priced cost of one machine, given the multipliers of all the rows."""
         per_machine = multipliers[self.rows] * self.copies / self.count
-        table = np.tensordot(per_machine, self.weights, 1)
+        table = (per_machine @ self._flat_weights).reshape(self.weights.shape[1:])
         if per_machine.any():
             table /= self.discounts
         table[0] += cost_weight
@@ -75,12 +79,12 @@ class Block:
 
     def usage(self, totals: Floats) -> Floats:
         """Return the block's part of each of its rows, from one machine's totals[quantity, t]."""
-        usage: Floats = np.tensordot(self.weights, totals, 2) * self.copies
+        usage: Floats = self._flat_weights @ totals.ravel() * self.copies
         return usage
 
     def gross_usage(self, gross: Floats) -> Floats:
         """Return the size of the figures that are summed in `usage`, which sets its rounding."""
-        usage: Floats = np.tensordot(np.abs(self.weights), gross, 2) * self.copies
+        usage: Floats = np.abs(self._flat_weights) @ gross.ravel() * self.copies
         return usage
 
     def over(self, mdp: Mdp) -> Block:
@@ -130,6 +134,8 @@ class Problem:
         scopes: dict[int | None, list[SideConstraint]] = defaultdict(list)
         for constraint in self.side_constraints:
             scopes[constraint.block].append(constraint)
+        passes = len(groups) * (20 + 10 * len(self.rows) if self.rows else 2)
+        needs = Needs(every_action, one_action, remembers=remembers, passes=passes)
         self.blocks = []
         for number, members in enumerate(groups):
             machine = members[0].model
@@ -137,7 +143,7 @@ class Problem:
                 c for c in scopes[None] if not self.is_fleet or counts_towards(c.stated, machine)
             ]
             counted = shared + scopes[number]
-            mdp = mdp_of(machine, counted, Needs(every_action, one_action, remembers=remembers))
+            mdp = mdp_of(machine, counted, needs)
             self.blocks.append(self._block(members, mdp, counted))
         maximises = all(block.mdp.maximises for block in self.blocks)
         self.sign = -1 if maximises else 1  # turns a cost into the user's figure
@@ -296,5 +302,5 @@ def mdp_of(
         bounded=needs.bounded | {each.stated.measure for each in constraints},
         in_each_run=needs.in_each_run | {c.stated.measure for c in constraints if c.name in caps},
     )
-    mdp = model._arrays(needs) if model._has_arrays else SparseMdp(model, model._table)
+    mdp = model._arrays(needs) if model._has_arrays else SparseMdp(model, model._table, needs)
     return CappedMdp(mdp, list(caps.values()), needs.remembers) if caps else mdp

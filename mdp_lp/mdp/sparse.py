@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints, as_typed, numbered
-from mdp_lp.mdp.base import Mdp, Quantity, Size, StateActions
+from mdp_lp.mdp.base import Mdp, Needs, Quantity, Size, StateActions
+from mdp_lp.mdp.loops import PERIOD_WORK, WORTH_COMPILING, Loops
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.constraint import label_text
 from mdp_lp.model.equations import EquationModel
@@ -19,7 +21,7 @@ from mdp_lp.model.sparse_table import PeriodTable, SparseTable
 
 
 class SparseMdp(Mdp):
-    def __init__(self, model: EquationModel, table: SparseTable) -> None:
+    def __init__(self, model: EquationModel, table: SparseTable, needs: Needs) -> None:
         super().__init__(model.periods, model.discount, model._criterion)
         self.given = table
         self._first = first = table.in_period(1)
@@ -36,6 +38,8 @@ class SparseMdp(Mdp):
         self.terminal = (-1 if self.maximises else 1) * table.terminal
         self.last_rows: tuple[PeriodTable, Ints, sparse.csr_array] | None = None
         self._signed: dict[str, bool] = {}
+        self._passes = needs.passes
+        self._loops: dict[tuple[Quantity, ...], Loops] = {}
         self._action_count = len(next(iter(table.actions.values())))
 
     @property
@@ -57,6 +61,25 @@ class SparseMdp(Mdp):
 
     def is_listing(self, pairs: StateActions) -> bool:
         return isinstance(pairs, SparsePairs) and isinstance(pairs.positions, slice)
+
+    def loops(self, quantities: Sequence[Quantity]) -> Loops | None:
+        """They take rows that sum to 1, and measures that are the same whenever the table is."""
+        if self.can_end or not self._is_large or any(callable(q.measure) for q in quantities):
+            return None
+        if (key := tuple(quantities)) not in self._loops:
+            from mdp_lp.mdp.sparse_loops import SparseLoops
+
+            self._loops[key] = SparseLoops(self, key)
+        return self._loops[key]
+
+    @cached_property
+    def _is_large(self) -> bool:
+        size = self.size()
+        work = size.columns + size.nonzeros // 5 + PERIOD_WORK * self.stages
+        return self._passes * work >= WORTH_COMPILING
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_loops": {}}
 
     def may_be_negative(self, quantity: Quantity) -> bool:
         if not isinstance(name := quantity.measure, str):

@@ -117,6 +117,13 @@ class Result:
     def unproved(self, why: str) -> Result:
         return self.amended(status="limit", stopped_early=False, notices=[*self.notices, why])
 
+    def within(self, gap: float | None, why_not: str) -> Result:
+        """Return it with the status that its bound earns, where a `gap` may have been allowed."""
+        assert self.bound is not None
+        if (found := self.gap_to(self.bound)) <= GAP:
+            return self
+        return self.amended(status="within_gap") if found <= (gap or 0) else self.unproved(why_not)
+
     @cached_property
     def totals(self) -> list[evaluation.Totals]:
         return [evaluation.totals(block.mdp, policy, block.quantities) for block, policy in self]

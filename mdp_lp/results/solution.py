@@ -36,7 +36,10 @@ class Solution:
 
     @property
     def status(self) -> str:
-        """ "optimal", or "limit" where time ran out first, or no closer bound could be proved."""
+        """Either "optimal", "within_gap" of a gap that was allowed, or "limit".
+
+        The last is where time ran out first, or no closer bound could be proved.
+        """
         return self._result.status
 
     @property

@@ -7,17 +7,18 @@ Expectations are taken over demand and then over wear, and never through a trans
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Columns, Flags, Floats, Ints, distinct_rows, normalised, numbered
+from mdp_lp.arrays import Columns, Flags, Floats, Groups, Ints, distinct_rows, normalised, numbered
 from mdp_lp.errors import TooLargeError
-from mdp_lp.kinds.production import events, induction
+from mdp_lp.kinds.production import events
 from mdp_lp.kinds.production.keys import (
     COST_PARTS,
     DEPENDING_ON_K,
@@ -29,11 +30,18 @@ from mdp_lp.kinds.production.keys import (
 )
 from mdp_lp.kinds.production.pairs import ProductionPairs
 from mdp_lp.kinds.production.sold import SoldPairs, rejects_kernel
-from mdp_lp.kinds.production.stock import Stock, parameters_in, stock_of
+from mdp_lp.kinds.production.stock import Stock, parameters_by_period, stock_of
 from mdp_lp.mdp.base import Mdp, Needs, Quantity, Size, StateActions, Weights
+from mdp_lp.mdp.loops import PERIOD_WORK, WORTH_COMPILING
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.constraint import RATIOS, Measure, label_text
 from mdp_lp.tolerances import LAST_DIGITS, NO_DIFFERENCE
+
+if TYPE_CHECKING:
+    from mdp_lp.kinds.production.loops import ProductionLoops
+
+_MOST_LISTED = 100_000  # pairs in a period
+_MOST_LOOPS = 32
 
 
 class ProductionMdp(Mdp):
@@ -60,9 +68,10 @@ class ProductionMdp(Mdp):
         self.action_dtype = np.int32 if len(self.names) << 2 * self.bits < 2**31 else np.int64
 
         # Pairs (a, j) that leave the same distribution of j' share an outcome, and the work on it.
-        effects = [effect_matrix(action, self.conditions) for action in model.maintenance.values()]
-        self.maintained, outcome = distinct_rows(np.concatenate(effects))
-        self.outcome = outcome.reshape(len(effects), self.conditions)
+        actions = model.maintenance.values()
+        effects = np.concatenate([effect_matrix(action, self.conditions) for action in actions])
+        first, outcome = distinct_rows(effects)
+        self.maintained, self.outcome = effects[first], outcome.reshape(-1, self.conditions)
         self.defect_rate = self.maintained @ np.array(model.machine.defect_rate)
         self.deterioration = normalised(model.machine.deterioration)
         # Rows: each outcome left idle, then each outcome worn by a batch.
@@ -79,13 +88,9 @@ class ProductionMdp(Mdp):
         )
         final = np.array(model.terminal.machine_cost or np.zeros(self.conditions))
         self.terminal = (leftover[:, None] + final).ravel()
-        self._listings: dict[bytes, tuple[Ints, Ints]] = {}
-
-        # Those that also leave the same time for a batch are one post-decision class.
-        limit = distinct_rows(1.0 * self.max_batch.T)[1]
-        keys = [self.outcome.ravel(), limit.repeat(self.conditions)]
-        _, first, class_of = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-        self.class_of, self.class_pair = class_of.reshape(self.outcome.shape), first
+        self._listings: dict[bytes, ProductionPairs] = {}
+        self._amounts: dict[int, dict[Quantity, Floats]] = {}  # of the listing, by sort of period
+        self._loops: dict[tuple[Quantity, ...], ProductionLoops] = {}
 
     def _start(self) -> Floats:
         start, stocks = self.model.start, self.stocks
@@ -107,9 +112,17 @@ class ProductionMdp(Mdp):
     @cached_property
     def _stocks(self) -> list[Stock]:
         demand = self.model.demand
-        laws = [parameters_in(demand, t) for t in range(self.stages)]
+        laws = parameters_by_period(demand, self.stages)
         stocks = {law: stock_of(demand.distribution, law, self.stocks) for law in set(laws)}
         return [stocks[law] for law in laws]
+
+    @cached_property
+    def sorts(self) -> tuple[Ints, Ints]:
+        """Each period's number among those with different data, and the first period of each."""
+        laws = [[id(stock)] for stock in self._stocks]
+        costs = [self.event_weights("cost"), self.maintenance_events[:, 0]]
+        first, sort = distinct_rows(np.hstack([laws, self.max_batch, *costs]))
+        return sort, first
 
     def event_weights(self, measure: str) -> Floats:
         """Return the measure's weights, as [t, event]."""
@@ -125,15 +138,15 @@ class ProductionMdp(Mdp):
         costs = np.empty((len(self.names), self.stages))
         for a, action in enumerate(self.model.maintenance.values()):
             costs[a] = action.cost
-        return np.array([[of(now) for of in events.OF_MAINTENANCE.values()] for now in costs.T])
+        return np.stack([of(costs.T) for of in events.OF_MAINTENANCE.values()], axis=1)
 
     @cached_property
     def unit_events(self) -> Floats:
-        """[passed or inspected, outcome, 1, event], for one lot."""
-        table = np.empty((2, len(self.defect_rate), 1, len(events.OF_UNITS)))
+        """[passed or inspected, outcome, event], for one lot."""
+        table = np.empty((2, len(self.defect_rate), len(events.OF_UNITS)))
         for number, of in enumerate(events.OF_UNITS.values()):
             for k in (0, 1):
-                table[k, :, 0, number] = of(
+                table[k, :, number] = of(
                     self.lot * (1 - k), self.lot * k, self.defect_rate, self.model.quality
                 )
         return table
@@ -160,8 +173,10 @@ class ProductionMdp(Mdp):
     def all_pairs(self, t: int) -> ProductionPairs:
         if (key := self.max_batch[t].tobytes()) not in self._listings:
             self._require_listable(self._column_count)
-            self._listings[key] = self._list_pairs(t, np.arange(self.state_count))
-        return self.pairs(t, *self._listings[key])
+            self._listings[key] = self.pairs(t, *self._list_pairs(t, np.arange(self.state_count)))
+        sort = int(self.sorts[0][t])
+        amounts = self._amounts.setdefault(sort, {}) if self._is_small else {}
+        return self._listings[key].in_period(t, amounts)
 
     def pairs_in(self, t: int, states: Ints) -> StateActions:
         room = np.minimum(
@@ -171,7 +186,7 @@ class ProductionMdp(Mdp):
         return self.pairs(t, *self._list_pairs(t, states))
 
     def is_listing(self, pairs: StateActions) -> bool:
-        return any(pairs.state is state for state, _ in self._listings.values())
+        return any(pairs.state is listing.state for listing in self._listings.values())
 
     def options(self, t: int) -> StateActions:
         if self.listed:
@@ -182,13 +197,42 @@ class ProductionMdp(Mdp):
     def option_values(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
         if self.listed:
             return super().option_values(t, next_values, weights)
-        rows = [induction.best_by_maintenance(self, t, row, weights) for row in next_values]
-        return np.array([values for values, _ in rows]), np.array([action for _, action in rows])
+        if loops := self.loops([q for q, _ in weights], len(next_values)):
+            return loops.by_maintenance(t, next_values, _column(weights))
+        pairs = self.all_pairs(t)
+        groups = Groups(pairs.state * len(self.names) + pairs.a)
+        values, position = groups.least(pairs.action_values(next_values, weights))
+        return values, pairs.action[position]
 
     def backup(self, t: int, next_values: Floats, weights: Weights) -> tuple[Floats, Ints]:
-        if self.listed:
-            return super().backup(t, next_values, weights)
-        return induction.backup(self, t, next_values, weights)
+        if loops := self.loops([q for q, _ in weights]):
+            return loops.backup(t, next_values, _column(weights))
+        return super().backup(t, next_values, weights)
+
+    def loops(self, quantities: Sequence[Quantity], copies: int = 1) -> ProductionLoops | None:
+        """Each of its passes is made for so many `copies` of the states."""
+        if self.sells or not all(isinstance(q.measure, str) for q in quantities):
+            return None
+        if self._is_small and self._work(copies) < WORTH_COMPILING:
+            return None
+        if (key := tuple(quantities)) not in self._loops:
+            from mdp_lp.kinds.production.loops import ProductionLoops
+
+            if len(self._loops) >= _MOST_LOOPS:
+                self._loops.clear()
+            self._loops[key] = ProductionLoops(self, key)
+        return self._loops[key]
+
+    def _work(self, copies: int) -> int:
+        return self._needs.passes * (copies * self._column_count + PERIOD_WORK * self.stages)
+
+    @cached_property
+    def _is_small(self) -> bool:
+        """Whether NumPy is done with its listed actions before Numba would have loaded."""
+        return self._work(1) < WORTH_COMPILING and self._column_count < _MOST_LISTED * self.stages
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_listings": {}, "_amounts": {}, "_loops": {}}
 
     def choosing_on(self, measures: frozenset[Measure]) -> Mdp:
         needs = replace(self._needs, in_each_run=self._needs.in_each_run | measures)
@@ -228,11 +272,15 @@ class ProductionMdp(Mdp):
 
     @cached_property
     def _column_count(self) -> int:
-        _, stages, counts = np.unique(self.max_batch, axis=0, return_index=True, return_counts=True)
+        stages, kind = distinct_rows(self.max_batch)
         each = [int((self._choices(t) + 1).sum()) for t in stages]
-        return self.conditions * int(counts @ each)
+        return self.conditions * int(np.bincount(kind) @ each)
 
     def size(self) -> Size:
+        return self._size
+
+    @cached_property
+    def _size(self) -> Size:
         spread = (self.next_condition > 0).sum(axis=1).reshape(2, -1)
         idle, worn = spread[:, self.outcome].sum(axis=2)
         successors = self.stock(self.stages // 2).successors()
@@ -285,12 +333,16 @@ class ProductionMdp(Mdp):
         return np.isin(np.arange(len(names)), numbered(texts, names))
 
 
+def _column(weights: Weights) -> Floats:
+    return np.array([weight for _, weight in weights], float).reshape(-1, 1)
+
+
 def _listing_rule(needs: Needs, sells: bool) -> tuple[bool, bool]:
-    """Return whether k takes every value and not only 0 and b, and whether backups list actions.
+    """Return whether k takes every value and not only 0 and b, and whether each is an option.
 
     Lemma 1 holds only while rejects are repaired, every row is affine in k and the policy may
-    randomise. The fast induction prices only the built-in measures, and offers one option for each
-    maintenance action.
+    randomise. The compiled induction prices only the built-in measures, and offers one option for
+    each maintenance action.
     """
     if sells:
         return True, True

@@ -1,7 +1,7 @@
 """The events of one period, each with its expectation, and every measure as a sum of them.
 
 An event depends on the maintenance alone, on the batch, or on the stock y that meets demand.
-The pairs' amounts, a policy's totals and the fast induction all read these tables.
+The pairs' amounts and the compiled loops both read these tables.
 """
 
 from __future__ import annotations
@@ -15,13 +15,13 @@ from mdp_lp.arrays import Floats
 from mdp_lp.kinds.production.keys import ProductionKeys, Quality
 from mdp_lp.kinds.production.stock import Stock
 
-# For each maintenance action, from their costs in the period.
+# For each maintenance action, from their costs [t, a].
 OF_MAINTENANCE: dict[str, Callable[[Floats], Any]] = {
     "maintenance_spend": lambda costs: costs,
-    "maintained": lambda costs: np.arange(len(costs)) > 0,
+    "maintained": lambda costs: np.indices(costs.shape)[-1] > 0,
 }
 # From the units passed unseen, the units inspected, the defect rate and the inspection errors.
-# Each is linear in the first two and affine in the third, which the fast forms rely on.
+# Each is linear in the first two and affine in the third, which the arrays rely on.
 OF_UNITS: dict[str, Callable[[Any, Any, Any, Quality], Any]] = {
     "produced": lambda passed, k, p, errors: passed + k,
     "inspected": lambda passed, k, p, errors: k,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Flags, Floats, Ints, summed_by
+from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import TooLargeError
 from mdp_lp.kinds.production import events
 from mdp_lp.kinds.production.stock import drawn_in_lots
@@ -32,6 +32,21 @@ class ProductionPairs(StateActions):
         self.outcome = mdp.outcome.take(self.a * mdp.conditions + self.j)
         self.stock = mdp.stock(t)
         self._events: dict[str, Any] = {}
+        self._measured: dict[Quantity, Floats] = {}
+
+    def in_period(self, t: int, measured: dict[Quantity, Floats]) -> ProductionPairs:
+        """Return the same pairs in another period, with what is known of their amounts in it."""
+        _ = self.groups, self._cell
+        pairs = copy.copy(self)
+        pairs.t, pairs.stock, pairs._events, pairs._measured = t, self.mdp.stock(t), {}, measured
+        return pairs
+
+    def measure(self, quantity: Quantity) -> Floats:
+        if not isinstance(quantity.measure, str):
+            return super().measure(quantity)
+        if quantity not in self._measured:
+            self._measured[quantity] = super().measure(quantity)
+        return self._measured[quantity]
 
     def event(self, name: str) -> Any:
         if name not in self._events:
@@ -56,9 +71,6 @@ class ProductionPairs(StateActions):
         """Return each pair's figure for the stock that meets demand."""
         return by_level[self.y]
 
-    def _on_stock(self, mass: Floats) -> Floats:
-        return summed_by(self.y, mass, self.mdp.stock_levels)
-
     def amount(self, name: str) -> Floats:
         amounts = np.zeros(len(self))
         weights = self.mdp.event_weights(name)[self.t].tolist()
@@ -66,34 +78,6 @@ class ProductionPairs(StateActions):
             if weight:
                 amounts += weight * self.event(event)
         return amounts
-
-    def total(self, quantities: Sequence[Quantity], mass: Floats) -> Floats:
-        sums = self._event_sums(mass)  # much cheaper than forming every measure pair by pair
-        return np.array(
-            [
-                self.mdp.event_weights(q.measure)[self.t] @ sums
-                if isinstance(q.measure, str) and not q.where
-                else self.measure(q) @ mass
-                for q in quantities
-            ]
-        )
-
-    def _event_sums(self, mass: Floats) -> Floats:
-        mdp, errors = self.mdp, self.mdp.model.quality
-        sums = np.empty(len(events.EVENTS))
-        by_action = np.bincount(self.a, mass, len(mdp.names))
-        sums[events.MAINTENANCE] = mdp.maintenance_events[self.t] @ by_action
-        sums[events.SETUP] = mass @ (self.b > 0)
-        sums[events.DEMAND] = self.stock.events @ self._on_stock(mass)
-        # The units' events are those of the good units (p = 0) and the defective ones (p = 1).
-        passed, inspected = mass * (self.b - self.k), mass * self.k
-        bad = float(passed @ self._p), float(inspected @ self._p)
-        good = float(passed.sum()) - bad[0], float(inspected.sum()) - bad[1]
-        sums[events.UNITS] = [
-            mdp.lot * (of(*good, 0, errors) + of(*bad, 1, errors))
-            for of in events.OF_UNITS.values()
-        ]
-        return sums
 
     def matches(self, key: str, labels: tuple[Any, ...]) -> Flags:
         index = {"inventory": self.i, "machine": self.j, "maintenance": self.a}[key]

@@ -56,9 +56,6 @@ class SoldPairs(ProductionPairs):
         by_state = np.bincount(self._row, mass, kernel.shape[0]) @ kernel
         return by_state.reshape(self.mdp.stock_levels, -1)
 
-    def _on_stock(self, mass: Floats) -> Floats:
-        return self._before_demand(mass).sum(axis=1)
-
     def matrix(self) -> sparse.csr_array:
         rows, row = np.unique(self._row, return_inverse=True)
         demand = sparse.kron(self.stock.matrix(), sparse.eye_array(self.mdp.conditions), "csr")

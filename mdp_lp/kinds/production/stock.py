@@ -125,15 +125,17 @@ class Stock:
         return dense
 
     @cached_property
-    def _support(self) -> tuple[int, int] | None:
-        likely = np.flatnonzero(self.pmf > NEGLIGIBLE_DEMAND)
-        return (int(likely[0]), int(likely[-1])) if len(likely) else None
+    def likely(self) -> tuple[int, int]:
+        """The range of the demands that count. A large stock passes over the least likely."""
+        least = NEGLIGIBLE_DEMAND * (self.capacity >= _BAND_ROWS)
+        demands = np.flatnonzero(self.pmf > least)
+        return (int(demands[0]), int(demands[-1]) + 1) if len(demands) else (0, 0)
 
     def _bands(self) -> list[tuple[slice, slice, Floats]]:
         """Cut the moves to a positive stock into bands of rows, which share one Toeplitz block."""
-        if self._support is None:
+        low, high = self.likely[0], self.likely[1] - 1
+        if high < low:
             return []
-        low, high = self._support
         block = _toeplitz(self.pmf[low : high + 1].tobytes())
         bands = []
         for top in range(low + 1, self.capacity + 1, _BAND_ROWS):
@@ -151,13 +153,12 @@ def _toeplitz(pmf_bytes: bytes) -> Floats:
     return np.ascontiguousarray(windows[::-1])
 
 
-def parameters_in(demand: Demand, t: int) -> tuple[Any, ...]:
-    """Return the distribution's parameters in period t + 1, in the order of PARAMETERS."""
-    if demand.probabilities is not None:
-        rows = demand.probability_rows
-        return (rows[t if len(rows) > 1 else 0],)
+def parameters_by_period(demand: Demand, periods: int) -> list[tuple[Any, ...]]:
+    """Return the distribution's parameters in each period, in the order of PARAMETERS."""
+    if rows := demand.probability_rows:
+        return [(row,) for row in (rows if len(rows) > 1 else rows * periods)]
     values = [getattr(demand, name) for name in PARAMETERS[demand.distribution]]
-    return tuple(value[t] if isinstance(value, tuple) else value for value in values)
+    return list(zip(*(v if isinstance(v, tuple) else [v] * periods for v in values), strict=False))
 
 
 @lru_cache(maxsize=256)

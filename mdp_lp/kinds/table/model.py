@@ -60,13 +60,14 @@ class TableModel(TableEquations):
 
     def _arrays(self, needs: Needs) -> Mdp:
         rows = self._solved
-        first = rows.has_action(1) & (np.array(rows.states, object) != ENDED)
+        states = rows.state_index.to_numpy()
+        first = rows.has_action(1) & (states != ENDED)
         table = SparseTable(
-            {"state": np.array(rows.states, object)},
+            {"state": states},
             {"action": np.array(rows.actions, object)},
             rows.pairs,
             normalised(rows.by_state(self.start) if self.start else first),
             rows.by_state(self.terminal),
             rows.measures,
         )
-        return SparseMdp(self, table)
+        return SparseMdp(self, table, needs)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mdp_lp import limits
@@ -221,7 +222,15 @@ class Transitions:
     def by_state(self, values: Mapping[str, float]) -> Floats:
         if not values:
             return np.zeros(len(self.states))
-        return np.array([values.get(state, 0.0) for state in self.states])
+        return (
+            pd.Series(values, dtype=float)
+            .reindex(self.state_index, fill_value=0.0)
+            .to_numpy(copy=True)
+        )
+
+    @cached_property
+    def state_index(self) -> pd.Index:
+        return pd.Index(self.states, dtype=object)
 
     def has_action(self, period: int) -> Flags:
         return np.bincount(self.pairs(period).state, minlength=len(self.states)) > 0

@@ -19,9 +19,10 @@ from mdp_lp.control import Control
 from mdp_lp.dp.induction import less_rounding
 from mdp_lp.dp.total import unbounded_total
 from mdp_lp.errors import EndlessError, InfeasibleError, LimitError, SolverError
-from mdp_lp.lp.decomposition.master import Master, Mix
+from mdp_lp.lp.decomposition.column import Column
+from mdp_lp.lp.decomposition.master import FEW_ROWS, Master, Mix
 from mdp_lp.lp.decomposition.mixture import UnenteredLoopError, markov_policy
-from mdp_lp.lp.decomposition.pricing import Column, price
+from mdp_lp.lp.decomposition.pricing import Pricer
 from mdp_lp.lp.decomposition.smoothing import DualSmoothing, LagrangianBound
 from mdp_lp.lp.decomposition.tableau import Goal
 from mdp_lp.lp.highs import UnboundedError
@@ -69,19 +70,18 @@ class Decomposition:
         self.farkas: Floats | None = None  # the prices that proved it infeasible, if any did
         self._control, self._executor, self._precise = control, executor, precise
         self._counts = np.array([block.count for block in problem.blocks])
+        self._pricer = Pricer(problem, control, executor)
         self._kept_bytes, self._strict = 0, False
         self._best: tuple[Mix, LagrangianBound] | None = None
 
-    def solve(self) -> Result:
+    def solve(self, gap: float | None = None, tried: Sequence[LagrangianBound] = ()) -> Result:
+        """With a `gap`, stop once that is proved. `tried` has prices to start from."""
         try:
-            mix, proof = self.optimise()
+            mix, proof = self.optimise(gap and 0.9 * gap, (gap or 0) <= GAP, tried)
         except (LimitError, KeyboardInterrupt) as stop:
             if self._best is None:
                 raise
-            result = self._result(*self._best, hurry=True)
-            if not result.feasible:
-                raise
-            return result.amended(status=status_after(stop))
+            return self._stopped(*self._best, stop)
         self._control.report("drawing up the policy")
         try:
             result, why = self._result(mix, proof), ILL_CONDITIONED
@@ -94,7 +94,21 @@ class Decomposition:
                 "The decomposition's policy breaks a constraint: the model's figures span more "
                 "than HiGHS can resolve. Rescale the largest or smallest of them."
             )
-        return result if result.gap_to(proof.bound) <= GAP else result.unproved(why)
+        return result.within(gap, why)
+
+    def best_mix_so_far(self, proof: LagrangianBound, stop: BaseException) -> Result:
+        """Return the best policy that the pool gives, or raise what stopped the search."""
+        master = self._master(self.unconstrained())
+        if master.solve().excess > MASTER_FEASIBILITY:
+            raise stop
+        master.tableau.goal = Goal.COST
+        return self._stopped(master.solve(), proof, stop)
+
+    def _stopped(self, mix: Mix, proof: LagrangianBound, stop: BaseException) -> Result:
+        result = self._result(mix, proof, hurry=True)
+        if not result.feasible:
+            raise stop
+        return result.amended(status=status_after(stop))
 
     def _without(self, loop: UnenteredLoopError, proof: LagrangianBound) -> Result:
         """Solve again with the loop cut. The proof is still that of the whole problem."""
@@ -104,6 +118,7 @@ class Decomposition:
         closes = np.isin(pairs.state * width + pairs.action, loop.state * width + loop.action)
         mdps[loop.block] = ListedMdp(whole[loop.block], [pairs], ~closes)
         self.problem, self.pool, self._best = self.problem.with_blocks(mdps), [], None
+        self._pricer = Pricer(self.problem, self._control, self._executor)
         try:
             found = self.solve()
         except InfeasibleError:
@@ -113,7 +128,9 @@ class Decomposition:
             problem, found.policies, proof.bound, proof.multipliers, known_cost=found.cost
         )
 
-    def optimise(self, gap: float | None = None, kinks: bool = True) -> tuple[Mix, LagrangianBound]:
+    def optimise(
+        self, gap: float | None = None, kinks: bool = True, tried: Sequence[LagrangianBound] = ()
+    ) -> tuple[Mix, LagrangianBound]:
         """Return the best mix of policies and its proof, without drawing up one policy.
 
         With `kinks`, prices that are not unique are those of loosening the bounds.
@@ -124,11 +141,13 @@ class Decomposition:
             return Mix(free.bound, weights, free.multipliers, np.zeros(0)), free
 
         master = self._master(free)
-        tried = [free, *self._first_guesses(master, free)]
+        tried = [free, *tried, *self._first_guesses(master, free)]
         self._make_feasible(master)
         master.tableau.goal = Goal.COST
         if gap is None:
-            gap = POLISHED_GAP if self.problem.period_states <= POLISHED_STATES else PRICE_GAP
+            # HiGHS cannot close a master of many rows to rounding, and the precise one is slow.
+            small = self.problem.period_states <= POLISHED_STATES and len(limits) <= 2 * FEW_ROWS
+            gap = POLISHED_GAP if small else PRICE_GAP
         try:
             mix, proof = self._converge(master, tried, 1.0, gap, keep=True)
         except UnboundedError:
@@ -188,11 +207,12 @@ class Decomposition:
         block = self.problem.blocks[column.block]
         return EndlessError(unbounded_total(block.mdp, column.loop.state), block.members[0].name)
 
+    def proof_at(self, multipliers: Floats, cost_weight: float) -> LagrangianBound:
+        return self._price(multipliers, cost_weight, self.problem.limits)
+
     def _price(self, multipliers: Floats, cost_weight: float, limits: Floats) -> LagrangianBound:
         self.rounds += 1
-        columns = price(
-            self.problem, multipliers, cost_weight, self._control, self._executor, self._strict
-        )
+        columns = self._pricer(multipliers, cost_weight, self._strict)
         return self._proof(multipliers, columns, limits)
 
     def _proof(

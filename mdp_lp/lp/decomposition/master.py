@@ -20,9 +20,9 @@ import numpy as np
 
 from mdp_lp.arrays import Floats, summed_by
 from mdp_lp.errors import MdpLpError, SolverError
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.master_highs import HighsMaster
 from mdp_lp.lp.decomposition.master_precise import PreciseMaster
-from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.decomposition.tableau import Goal, Tableau
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.mdp.problem import Problem

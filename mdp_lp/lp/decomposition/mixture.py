@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdp_lp.arrays import Floats, Ints, summed_by
+from mdp_lp.arrays import Floats, Groups, Ints, summed_by
 from mdp_lp.dp.chain import Chain
-from mdp_lp.dp.evaluation import evaluate_policy
+from mdp_lp.dp.evaluation import state_masses
 from mdp_lp.errors import EndlessError, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.decomposition.master import Mix
-from mdp_lp.lp.decomposition.vertex import to_vertex
+from mdp_lp.lp.decomposition.vertex import Merged, to_vertex
 from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.lp.policy import policy_from_occupancy
 from mdp_lp.mdp.base import Mdp
@@ -26,7 +26,7 @@ from mdp_lp.tolerances import EXCESS, GAP, NEGLIGIBLE_OCCUPANCY
 
 _MOST_EXTRAS_IN_A_HURRY = 2_000
 _STILL_RANDOMISES = "the solve stopped early, so many states still randomise"
-_Parts = Sequence[Sequence[tuple[Ints, float]]]  # each block's policies, with their weights
+_Parts = Sequence[Sequence[tuple[Policy, float]]]  # each block's policies, with their weights
 _Loops = Sequence[DecisionRule]  # one block's steps round loops
 
 
@@ -73,19 +73,19 @@ def _candidates(
     problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool
 ) -> Iterator[Result]:
     """First come those with at most one extra action for each binding row."""
-    parts: list[list[tuple[Ints, float]]] = [[] for _ in problem.blocks]
+    parts: list[list[tuple[Policy, float]]] = [[] for _ in problem.blocks]
     usage = np.zeros(len(problem.rows))
     loops: list[list[DecisionRule]] = [[] for _ in problem.blocks]
     for column, weight in mix.weights:
         if loop := column.loop:
             loops[column.block].append(loop._replace(probability=weight * loop.probability))
         else:
-            parts[column.block].append((column.actions(problem), weight))
+            parts[column.block].append((column.policy or Policy(column.actions(problem)), weight))
         usage[problem.blocks[column.block].rows] += weight * column.usage
     for negligible in (NEGLIGIBLE_OCCUPANCY, 0.0):
         blocks = zip(problem.blocks, parts, loops, greedy, strict=True)
         merged = [_merge(b.mdp, part, rounds, best, negligible) for b, part, rounds, best in blocks]
-        result = Result(problem, [Policy.from_weights(*part) for part in merged])
+        result = Result(problem, [Policy.from_weights(*part[:2]) for part in merged])
         extras = sum(policy.extra_actions for policy in result.policies)
         if extras <= np.count_nonzero(mix.multipliers):
             yield result
@@ -109,33 +109,43 @@ def _by_lot(problem: Problem, parts: _Parts) -> Result:
         mdps.append(mdp := LotMdp(block.mdp, np.array(chances)) if len(plans) > 1 else block.mdp)
         actions = np.empty((1, mdp.state_count), mdp.action_dtype)
         for level, plan in enumerate(plans):
-            actions[:, mdp.at_level(level)] = plan
+            actions[:, mdp.at_level(level)] = plan.actions
         policies.append(Policy(actions))
     return Result(problem.with_blocks(mdps), policies)
 
 
 def _merge(
-    mdp: Mdp, parts: Sequence[tuple[Ints, float]], loops: _Loops, greedy: Ints, negligible: float
-) -> tuple[Ints, dict[int, DecisionRule]]:
+    mdp: Mdp, parts: Sequence[tuple[Policy, float]], loops: _Loops, greedy: Ints, negligible: float
+) -> Merged:
     """Return each state's busiest action, and the occupancies where the policies disagree."""
-    if len(parts) == 1 and not loops and np.array_equal(parts[0][0], greedy):
-        return greedy, {}
-    merged, shared = greedy.copy(), {}
-    runs = [evaluate_policy(mdp, Policy(actions), visited_only=True) for actions, _ in parts]
-    for t, stages in enumerate(zip(*runs, strict=True)):
-        weighted = zip(parts, stages, strict=True)
-        taken = [(s.pairs.state, s.pairs.action, w * s.occupancy) for (_, w), s in weighted]
-        state, action, mass = map(np.concatenate, zip(*taken, *loops, strict=True))
-        disputed = np.zeros(mdp.state_count, bool)
-        disputed[state[action != greedy[t, state]]] = True
-        kept = disputed[state] & (mass > negligible)
-        rule = _summed(state[kept], action[kept], mass[kept])
-        by_mass = np.argsort(rule.probability)
-        merged[t, rule.state[by_mass]] = rule.action[by_mass]
-        several = np.bincount(rule.state)[rule.state] > 1
-        if several.any():
-            shared[t] = rule.select(several)
-    return merged, shared
+    if (
+        len(parts) == 1
+        and not (loops or parts[0][0].mixed)
+        and np.array_equal(parts[0][0].actions, greedy)
+    ):
+        return Merged(greedy, {}, None)
+    disputed = np.zeros(greedy.shape, bool)
+    for policy, _ in parts:
+        disputed |= policy.actions != greedy
+        disputed.put(policy.mixed_cells.state, True)
+    for loop in loops:
+        disputed[0, loop.state[loop.action != greedy[0, loop.state]]] = True
+    cells = np.flatnonzero(disputed)
+    taken, visited = [], np.zeros(greedy.shape, bool)
+    for policy, weight in parts:
+        masses, (cell, action, chance) = state_masses(mdp, policy), policy.mixed_cells
+        single = cells[~np.isin(cells, cell)]
+        taken.append((single, policy.actions.take(single), weight * masses.take(single)))
+        taken.append((cell, action, weight * masses.take(cell) * chance))
+        visited |= masses > negligible
+    cell, action, mass = map(np.concatenate, zip(*taken, *loops, strict=True))
+    kept = disputed.take(cell) & (mass > negligible)
+    rule = _summed(cell[kept], action[kept], mass[kept])
+    by_mass, merged = np.argsort(rule.probability), greedy.copy()
+    merged.put(rule.state[by_mass], rule.action[by_mass])
+    groups = Groups(rule.state)
+    shared = rule.select(groups.spread(groups.sizes > 1)).by_period(mdp.state_count)
+    return Merged(merged, shared, visited)
 
 
 def _summed(state: Ints, action: Ints, mass: Floats) -> DecisionRule:
@@ -150,7 +160,7 @@ def _by_restricted_lp(
     """With no periods to sweep through, find a vertex of the LP on the mix's own actions."""
     machines = []
     for block, mixed, rounds, best in zip(problem.blocks, parts, loops, greedy, strict=True):
-        rules = [Policy(actions).rule(0) for actions in (best, *(plan for plan, _ in mixed))]
+        rules = [policy.rule(0) for policy in (Policy(best), *(plan for plan, _ in mixed))]
         rule = _summed(*map(np.concatenate, zip(*rules, *rounds, strict=True)))
         machines.append(LpMatrices(block, [block.mdp.pairs(0, rule.state, rule.action)]))
     lp = PrimalLp(problem, machines=machines)

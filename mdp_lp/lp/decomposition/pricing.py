@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from concurrent.futures import Executor, wait
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.dp.total import PayingLoopError
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.loops import WORK_AT_ONCE, Loops, Round
 from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Prices, Problem
 
@@ -21,58 +24,101 @@ _BLOCKS_PER_TASK = 50
 _Solved = tuple[Prices, float, evaluation.Totals, Ints | None, DecisionRule | None]
 
 
-@dataclass(eq=False)
-class Column:
-    """A policy with one action a state, for one block, with one machine's expected totals.
+class Pricer:
+    """Small machines of one shape are priced together. The `executor` takes the others."""
 
-    Under a total it may instead be one step round a `loop` that pays at its prices. Any amount of
-    that can be added to a mix.
-    """
+    def __init__(
+        self, problem: Problem, control: Control = UNLIMITED, executor: Executor | None = None
+    ) -> None:
+        self._problem, self._control, self._executor = problem, control, executor
+        alike: dict[Hashable, dict[int, Loops]] = defaultdict(dict)
+        for number, block in enumerate(problem.blocks if len(problem.blocks) > 1 else ()):
+            mdp = block.mdp
+            loops = None if mdp.stationary else mdp.loops(block.quantities)
+            if loops and loops.shape and loops.work <= WORK_AT_ONCE:
+                alike[loops.shape, block.weights.shape][number] = loops
+        self._batches = [_Batch(problem, group) for group in alike.values() if len(group) > 1]
 
-    block: int
-    prices: Prices
-    value: float  # its priced cost
-    totals: evaluation.Totals
-    kept_actions: Ints | None  # dropped when memory is short, as the prices give them again
-    loop: DecisionRule | None = None
-    usage: Floats = field(init=False)  # of the block's rows, by all its machines
-    gross_usage: Floats = field(init=False)
+    def __call__(
+        self, multipliers: Floats, cost_weight: float, strict: bool = False
+    ) -> list[Column]:
+        blocks, columns = self._problem.blocks, dict[int, Column]()
+        for batch in () if strict else self._batches:
+            columns |= {c.block: c for c in batch.price(multipliers, cost_weight, self._control)}
+        others = [number for number in range(len(blocks)) if number not in columns]
+        jobs = [
+            (blocks[n].mdp, replace(blocks[n].prices(multipliers, cost_weight), strict=strict))
+            for n in others
+        ]
+        for n, solved in zip(others, self._each(jobs), strict=True):
+            usage = blocks[n].usage(solved[2].by_period), blocks[n].gross_usage(solved[2].gross)
+            columns[n] = Column(n, *solved, *usage)
+        return [columns[number] for number in range(len(blocks))]
 
-    def weigh(self, problem: Problem) -> Column:
-        block = problem.blocks[self.block]
-        self.usage = block.usage(self.totals.by_period)
-        self.gross_usage = block.gross_usage(self.totals.gross)
-        return self
+    def _each(self, jobs: Sequence[tuple[Mdp, Prices]]) -> list[_Solved]:
+        if self._executor is None or len(jobs) <= 1:
+            return _solved(jobs, self._control)
+        size = int(np.clip(len(jobs) // 8, 1, _BLOCKS_PER_TASK))
+        parts = (jobs[at : at + size] for at in range(0, len(jobs), size))
+        tasks = [self._executor.submit(_solved, part) for part in parts]
+        try:
+            while wait(tasks, timeout=0.1).not_done:
+                self._control.check()
+        finally:
+            for task in tasks:
+                task.cancel()
+        return [solved for task in tasks for solved in task.result()]
 
-    def actions(self, problem: Problem) -> Ints:
-        if self.kept_actions is None:
-            self.kept_actions = optimal_policy(problem.blocks[self.block].mdp, self.prices).actions
-        return self.kept_actions
 
+class _Batch:
+    """What `Block.prices` and `Block.usage` do for one block, this does for all of them at once."""
 
-def price(
-    problem: Problem,
-    multipliers: Floats,
-    cost_weight: float,
-    control: Control,
-    executor: Executor | None,
-    strict: bool = False,
-) -> list[Column]:
-    jobs = [
-        (block.mdp, replace(block.prices(multipliers, cost_weight), strict=strict))
-        for block in problem.blocks
-    ]
-    if executor is None or len(jobs) == 1:
-        return _columns(problem, _solved(jobs, control))
-    size = int(np.clip(len(jobs) // 8, 1, _BLOCKS_PER_TASK))
-    tasks = [executor.submit(_solved, jobs[at : at + size]) for at in range(0, len(jobs), size)]
-    try:
-        while wait(tasks, timeout=0.1).not_done:
+    def __init__(self, problem: Problem, loops: dict[int, Loops]) -> None:
+        self._numbers, members = list(loops), list(loops.values())
+        self._stack = members[0].stacked(members)
+        self._blocks = blocks = [problem.blocks[number] for number in loops]
+        self._rows = np.array([block.rows for block in blocks])
+        self._weights = np.array([b.weights * b.copies[:, None, None] for b in blocks])
+        self._counts = np.array([block.count for block in blocks])
+        self._step = max(WORK_AT_ONCE // 50 // members[0].work, 1)  # enough to share out
+
+    def price(self, multipliers: Floats, cost_weight: float, control: Control) -> Iterator[Column]:
+        from mdp_lp.jit import thread_count
+
+        first = self._blocks[0]
+        prices = np.einsum("mr,mrqt->mqt", multipliers[self._rows], self._weights)
+        prices /= self._counts[:, None, None] * (first.discounts if multipliers.any() else 1)
+        prices[:, 0] += cost_weight
+
+        def run(at: int) -> Round:
             control.check()
-    finally:
-        for task in tasks:
-            task.cancel()
-    return _columns(problem, [solved for task in tasks for solved in task.result()])
+            machines = slice(at, at + self._step)
+            return self._stack.round(machines, prices[machines], cost_weight)
+
+        threads = ThreadPoolExecutor(thread_count())
+        try:
+            parts = list(threads.map(run, range(0, len(prices), self._step)))
+        finally:
+            threads.shutdown(cancel_futures=True)
+        found = Round._make(map(np.concatenate, zip(*parts, strict=True)))
+        gross, terminal = (
+            np.abs(found.by_period),
+            found.terminal * first.mdp.discount**first.mdp.stages,
+        )
+        costs = (found.by_period[:, 0] @ first.discounts + terminal).tolist()
+        usage = np.einsum("mrqt,mqt->mr", self._weights, found.by_period)
+        gross_usage = np.einsum("mrqt,mqt->mr", np.abs(self._weights), gross)
+        for m, (number, block) in enumerate(zip(self._numbers, self._blocks, strict=True)):
+            yield Column(
+                number,
+                Prices(block.quantities, prices[m], cost_weight),
+                float(found.objective[m]),
+                evaluation.Totals(found.by_period[m], gross[m], float(terminal[m]), costs[m]),
+                found.actions[m].copy(),
+                None,
+                usage[m],
+                gross_usage[m],
+            )
 
 
 def _solved(jobs: Sequence[tuple[Mdp, Prices]], control: Control = UNLIMITED) -> list[_Solved]:
@@ -94,7 +140,3 @@ def _round_loop(mdp: Mdp, loop: DecisionRule, prices: Prices) -> evaluation.Tota
     amounts = np.array([pairs.measure(quantity) for quantity in prices.quantities])
     net, gross = (each @ loop.probability[:, None] for each in (amounts, np.abs(amounts)))
     return evaluation.Totals(net, gross, 0.0, float(net[0, 0]))
-
-
-def _columns(problem: Problem, solved: Sequence[_Solved]) -> list[Column]:
-    return [Column(number, *found).weigh(problem) for number, found in enumerate(solved)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_lp.arrays import Floats
-from mdp_lp.lp.decomposition.pricing import Column
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.mdp.problem import Problem
 
 

@@ -15,28 +15,36 @@ along it the way that does not raise the cost, until an extra vanishes, a base a
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from mdp_lp.arrays import Floats, Groups, Ints
+from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.mdp.base import StateActions
 from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.tolerances import ROUNDING
 
+_FEW_ROWS, _BATCH = 24, 48
 
-def to_vertex(
-    problem: Problem, policies: Sequence[tuple[Ints, dict[int, DecisionRule]]], slack: Floats
-) -> list[Policy]:
-    """Each policy is its base actions, and by period the occupancies of its states with extras."""
-    mixing = [number for number, (_, shared) in enumerate(policies) if shared]
+
+class Merged(NamedTuple):
+    """One block's policy, before its needless randomising is removed."""
+
+    actions: Ints  # [t, state]: the base
+    shared: dict[int, DecisionRule]  # by period, the occupancies in the states with extras
+    visited: Flags | None  # [t, state], if any state has extras
+
+
+def to_vertex(problem: Problem, policies: Sequence[Merged], slack: Floats) -> list[Policy]:
+    mixing = [number for number, policy in enumerate(policies) if policy.shared]
     rows = np.unique(np.concatenate([problem.blocks[number].rows for number in mixing]))
     side_constraints = [problem.rows[row].constraint for row in rows]
-    sweep = _Sweep([actions for actions, _ in policies], rows, slack[rows], side_constraints)
+    sweep = _Sweep([p.actions for p in policies], rows, slack[rows], side_constraints)
     for number in mixing:
-        sweep.run(number, problem.blocks[number], policies[number][1])
+        sweep.run(number, problem.blocks[number], policies[number])
     return [sweep.policy(number) for number in range(len(policies))]
 
 
@@ -48,7 +56,9 @@ class _Sweep:
     ) -> None:
         self.actions, self.rows, self.side_constraints = actions, rows, side_constraints
         self.first_slot = 1 + len(rows)
-        count = self.first_slot + len(rows) + 1
+        # With many rows the directions are dear to find, so they are found for many states at once.
+        self.batch = 1 if len(rows) <= _FEW_ROWS else _BATCH
+        count = self.first_slot + len(rows) + self.batch
         # How far each total may fall. Side rows are negated, so that they too must stay above 0.
         self.room = np.zeros(count)
         self.room[1 : self.first_slot] = slack
@@ -59,25 +69,32 @@ class _Sweep:
         self.occupancy = np.zeros(0)
         self.slot = np.zeros(0, np.intp)
         self.action = np.zeros(0, np.intp)
-        self.waiting: Floats = np.zeros(
-            (count, 0)
-        )  # advantages of this period's extras still to come
-        self.to_go = np.zeros((count, 0))  # each total from the next period on, by state
+        self.waiting: Floats = np.zeros((count, 0))  # of this period's extras still to come
+        self.to_go = np.zeros((count, 0))  # each total from this period on, by state
 
-    def run(self, number: int, block: Block, shared: dict[int, DecisionRule]) -> None:
-        mdp, base = block.mdp, self.actions[number]
+    def run(self, number: int, block: Block, policy: Merged) -> None:
+        mdp, (base, shared, visited) = block.mdp, policy
+        assert visited is not None
         self.to_go = np.zeros((len(self.room), mdp.state_count))
         self.to_go[0] = block.count * mdp.discount**mdp.stages * mdp.terminal
+        none = DecisionRule(self.slot[:0], self.slot[:0], np.zeros(0))
         for t in range(mdp.stages - 1, min(shared) - 1, -1):
-            if t in shared:
-                self._settle_period(number, block, t, shared[t])
-            if t > min(shared):
-                state, action, _ = Policy(base).rule(t)
-                values = self._values(block, mdp.pairs(t, state, action))
-                self.to_go[:, slice(None) if len(state) == mdp.state_count else state] = values
-                for slot, place in self.open.items():
-                    if place[:2] == (number, t):
-                        self.to_go[slot, place[2]] = 1
+            rule = shared.get(t, none)
+            is_base = rule.action == base[t, rule.state]
+            state, extras = (
+                np.union1d(np.flatnonzero(visited[t]), rule.state),
+                rule.select(~is_base),
+            )
+            both = np.append(state, extras.state), np.append(base[t, state], extras.action)
+            values = self._values(block, mdp.pairs(t, *both))
+            self.to_go[:, state] = values[:, : len(state)]
+            self.waiting = values[:, len(state) :] - self.to_go[:, extras.state]
+            bases = rule.select(is_base)
+            for first in range(0, len(bases.state), self.batch):
+                some = bases.select(slice(first, first + self.batch))
+                self._open(number, t, some, extras.select(np.isin(extras.state, some.state)))
+                while len(self.slot) > len(self.binding):
+                    self._reduce()
 
     def _values(self, block: Block, pairs: StateActions) -> Floats:
         live = np.flatnonzero(self.to_go.any(axis=1))
@@ -91,53 +108,59 @@ class _Sweep:
         values[1 + np.searchsorted(self.rows, block.rows[now])] -= weights[now] @ amounts
         return values
 
-    def _settle_period(self, number: int, block: Block, t: int, rule: DecisionRule) -> None:
-        is_base = rule.action == self.actions[number][t, rule.state]
-        values = self._values(block, block.mdp.pairs(t, rule.state, rule.action))
-        groups = Groups(rule.state)
-        self.waiting = values - np.repeat(values[:, is_base], groups.sizes, axis=1)
-        for start, size, state in zip(groups.starts, groups.sizes, groups.labels, strict=True):
-            slot = next(s for s in range(self.first_slot, len(self.room)) if s not in self.open)
-            base = is_base[start : start + size]
-            extras = start + np.flatnonzero(~base)
-            self.open[slot] = number, t, int(state)
-            self.room[slot] = rule.probability[start + base.argmax()]
-            advantage = self.waiting[:, extras - start]
-            advantage[slot] = -1
-            self.waiting = self.waiting[:, size:]
-            self.advantage = np.hstack([self.advantage, advantage])
-            self.occupancy = np.append(self.occupancy, rule.probability[extras])
-            self.slot = np.append(self.slot, np.full(len(extras), slot))
-            self.action = np.append(self.action, rule.action[extras])
-            while len(self.slot) > len(self.binding):
-                self._step()
+    def _open(self, number: int, t: int, bases: DecisionRule, extras: DecisionRule) -> None:
+        """Give some states a slot each. Their extras are the next of those waiting."""
+        free = [slot for slot in range(self.first_slot, len(self.room)) if slot not in self.open]
+        slots, count = np.array(free[: len(bases.state)]), len(extras.state)
+        self.open |= {int(n): (number, t, int(s)) for n, s in zip(slots, bases.state, strict=True)}
+        self.room[slots], self.to_go[slots, bases.state] = bases.probability, 1
+        slot = slots[bases.state.searchsorted(extras.state)]
+        advantage, self.waiting = self.waiting[:, :count], self.waiting[:, count:]
+        advantage[slot, np.arange(count)] = -1
+        self.advantage = np.hstack([self.advantage, advantage])
+        self.occupancy = np.append(self.occupancy, extras.probability)
+        self.slot, self.action = np.append(self.slot, slot), np.append(self.action, extras.action)
 
-    def _step(self) -> None:
-        direction = _null_vector(self.advantage[self.binding])
-        rates = self.advantage @ direction
-        if rates[0] > 0:
-            direction, rates = -direction, -rates
-        rates[np.abs(rates) <= ROUNDING * (np.abs(self.advantage) @ np.abs(direction))] = 0
-        rates[self.held] = 0
-        change, level = np.append(direction, rates), np.append(self.occupancy, self.room)
-        falling = np.flatnonzero(change < 0)
-        with np.errstate(over="ignore"):
-            reach = level[falling] / -change[falling]
-        level = np.maximum(level + reach.min() * change, 0)
-        extras = len(direction)
+    def _reduce(self) -> None:
+        """Go along each free direction in turn. Whatever stops one is held in all that follow."""
+        extras = len(self.slot)
+        directions = _null_space(self.advantage[self.binding], 1 if self.batch == 1 else extras)
+        changes = np.vstack([directions, self.advantage @ directions]).T.copy()
+        level, sizes, hits = np.append(self.occupancy, self.room), np.abs(self.advantage), []
+        while len(changes):
+            change = changes[0] * (-1 if changes[0, extras] > 0 else 1)
+            rates = change[extras:]
+            rates[np.abs(rates) <= ROUNDING * (sizes @ np.abs(change[:extras]))] = 0
+            rates[self.held] = 0
+            falling = np.flatnonzero(change < 0)
+            with np.errstate(over="ignore"):
+                reach = level[falling] / -change[falling]
+            level = np.maximum(level + reach.min() * change, 0)
+            hits.append(hit := int(falling[reach.argmin()]))
+            if extras <= hit < extras + self.first_slot:
+                self._bind(hit - extras)
+            pivot = int(np.abs(changes[:, hit]).argmax())
+            changes[[0, pivot]] = changes[[pivot, 0]]
+            changes = changes[1:] - np.outer(changes[1:, hit] / changes[0, hit], changes[0])
+            changes[:, hit] = 0
         self.occupancy, self.room = level[:extras], level[extras:]
 
-        hit = int(falling[reach.argmin()])
-        if hit < extras:
-            self._drop(hit)
-        elif hit - extras < self.first_slot:
-            self.binding.append(hit - extras)
-            constraint = self.side_constraints[hit - extras - 1]
-            self.held += [
-                total for total, other in enumerate(self.side_constraints, 1) if other is constraint
-            ]
-        else:
-            self._make_base(int(np.where(self.slot == hit - extras, self.occupancy, -1).argmax()))
+        kept = ~np.isin(np.arange(extras), hits)
+        for slot in (hit - extras for hit in hits if hit >= extras + self.first_slot):
+            if (own := kept & (self.slot == slot)).any():
+                kept[extra := int(np.where(own, self.occupancy, -1).argmax())] = False
+                self._make_base(extra)
+        closed = list(set(self.slot.tolist()) - set(self.slot[kept].tolist()))
+        self.advantage, self.occupancy = self.advantage[:, kept], self.occupancy[kept]
+        self.slot, self.action = self.slot[kept], self.action[kept]
+        self.advantage[closed] = self.waiting[closed] = self.to_go[closed] = 0
+        for slot in closed:
+            del self.open[slot]
+
+    def _bind(self, total: int) -> None:
+        self.binding.append(total)
+        constraint = self.side_constraints[total - 1]
+        self.held += [n for n, other in enumerate(self.side_constraints, 1) if other is constraint]
 
     def _make_base(self, extra: int) -> None:
         slot = self.slot[extra]
@@ -147,17 +170,8 @@ class _Sweep:
         gain = self.advantage[:, extra].copy()
         gain[slot] = 0
         for table in (self.advantage, self.waiting, self.to_go):
-            if table[slot].any():
-                table += np.outer(gain, table[slot])
-        self._drop(extra)
-
-    def _drop(self, extra: int) -> None:
-        slot, kept = int(self.slot[extra]), np.arange(len(self.slot)) != extra
-        self.advantage, self.occupancy = self.advantage[:, kept], self.occupancy[kept]
-        self.slot, self.action = self.slot[kept], self.action[kept]
-        if slot not in self.slot:
-            del self.open[slot]
-            self.advantage[slot] = self.waiting[slot] = self.to_go[slot] = 0
+            some = np.flatnonzero(table[slot])
+            table[:, some] += np.outer(gain, table[slot, some])
 
     def policy(self, number: int) -> Policy:
         pairs: dict[int, list[tuple[int, int, float]]] = {}
@@ -180,13 +194,13 @@ class _Sweep:
         return Policy.from_weights(self.actions[number], rules)
 
 
-def _null_vector(rows: Floats) -> Floats:
-    """Return a unit vector that the rows, which are fewer than their length, all map to zero."""
-    last = np.zeros((rows.shape[1], 1))
-    last[-1] = 1
+def _null_space(rows: Floats, most: int) -> Floats:
+    """Return unit vectors that the rows, which are fewer than their length, all map to zero."""
+    length = rows.shape[1]
+    last = np.eye(length)[:, max(len(rows), length - most) :]
     if not len(rows):
-        return last[:, 0]
-    # The last column of Q in rowsᵀ = QR, without forming the rest of Q.
-    factors, reflectors, _, _ = lapack.dgeqrf(rows.T)
-    vector: Floats = lapack.dormqr("L", "N", factors, reflectors, last, 64)[0][:, 0]
-    return vector
+        return last
+    # The last columns of Q in rowsᵀ = QR, without forming the rest of Q.
+    factors, reflectors, _, _ = lapack.dgeqrf(rows.T, lwork=64 * length)
+    vectors: Floats = lapack.dormqr("L", "N", factors, reflectors, last, 64 * length)[0]
+    return vectors

@@ -28,10 +28,15 @@ class BranchAndBound:
     """`best` is the best policy found so far, and `bound` what no such policy can beat."""
 
     def __init__(
-        self, problem: Problem, bound: float, best: Result | None, control: Control
+        self,
+        problem: Problem,
+        bound: float,
+        best: Result | None,
+        control: Control,
+        gap: float = GAP / 2,
     ) -> None:
         self.best, self.visited = best, 0
-        self._problem, self._control = problem, control
+        self._problem, self._control, self._gap = problem, control, gap
         self._open: list[tuple[float, int, tuple[Branch, ...]]] = [(bound, 0, ())]
         self._closed_at = np.inf  # the least bound of the nodes that need no more work
 
@@ -55,7 +60,7 @@ class BranchAndBound:
             self._control.report(f"node {self.visited:,}: {found}")
 
     def _cannot_improve(self, bound: float) -> bool:
-        return self.best is not None and self.best.gap_to(bound) <= GAP / 2
+        return self.best is not None and self.best.gap_to(bound) <= self._gap
 
     def _visit(self, bound: float, branches: Sequence[Branch]) -> tuple[float, list[Branch]]:
         """Return the node's own bound, and its two branches unless it is settled."""

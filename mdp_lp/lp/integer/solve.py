@@ -32,14 +32,16 @@ _TOO_LARGE = "the search is too large for memory, so this is the best rounding o
 _UNSETTLED = "some policies are within rounding of a constraint, and could not be ruled out"
 
 
-def solve_one_action(problem: Problem, relaxed: Result, control: Control) -> Result:
+def solve_one_action(
+    problem: Problem, relaxed: Result, control: Control, gap: float | None
+) -> Result:
     """`relaxed` is the LP's optimum. The result has no prices."""
     assert relaxed.bound is not None
     known = _best_rounding(problem, relaxed, control)
     bound, stopped, why = relaxed.bound, None, _UNSETTLED
-    if searched := known is None or known.gap_to(bound) > GAP:
+    if searched := known is None or known.gap_to(bound) > max(gap or 0, GAP):
         try:
-            known, bound, stopped = _search(problem, known, bound, control)
+            known, bound, stopped = _search(problem, known, bound, control, gap)
         except TooLargeError:
             if known is None:
                 raise TooLargeError(
@@ -52,18 +54,18 @@ def solve_one_action(problem: Problem, relaxed: Result, control: Control) -> Res
         searched, min(relaxed.cost, bound) if relaxed.status == "optimal" else None
     )
     result = replace(known, bound=bound, status=status_after(stopped), search=search)
-    return result if stopped or known.gap_to(bound) <= GAP else result.unproved(why)
+    return result if stopped else result.within(gap, why)
 
 
 def _search(
-    problem: Problem, known: Result | None, bound: float, control: Control
+    problem: Problem, known: Result | None, bound: float, control: Control, gap: float | None
 ) -> tuple[Result, float, BaseException | None]:
     # Like machines share one policy in the LP, which loses nothing only if it may randomise.
     apart = problem
     if any(block.count > 1 for block in problem.blocks):
         require_memory(problem, [block.count for block in problem.blocks])
         apart = Problem(one_by_one(problem.model), one_action=True, merge=False)
-    search, stopped = BranchAndBound(apart, bound, known, control), None
+    search, stopped = BranchAndBound(apart, bound, known, control, max(gap or 0, GAP / 2)), None
     try:
         search.run()
     except (LimitError, KeyboardInterrupt) as stop:

@@ -6,8 +6,9 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import UNLIMITED
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
-from mdp_lp.lp.decomposition.pricing import Column, price
+from mdp_lp.lp.decomposition.pricing import Pricer
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.lp.prices.curve import Curve, Tangent
 from mdp_lp.mdp.problem import Problem
@@ -32,7 +33,7 @@ class MixCurve(Curve):
         used = sum(column.gross_usage[block.rows == row].sum() for block, column in blocks)
         # The free policy may use none of the row, so the policy that uses least is sized too.
         alone = 1.0 * (np.arange(len(problem.rows)) == row)
-        least = zip(problem.blocks, price(self._problem, alone, 0.0, UNLIMITED, None), strict=True)
+        least = zip(problem.blocks, Pricer(self._problem)(alone, 0.0), strict=True)
         used += sum(column.gross_usage[block.rows == row].sum() for block, column in least)
         self.span = max(used, abs(problem.limits[row])) or 1.0
         self._gap = POLISHED_GAP if problem.period_states <= POLISHED_STATES else PRICE_GAP
@@ -77,10 +78,9 @@ def ban_price(problem: Problem, row: int, multipliers: Floats, priced_cost: floa
         multipliers.copy(),
     )
     multipliers[row], others = 0, [problem.rows.index(ban) for ban in freed.bans]
+    price = Pricer(freed)
     while True:
-        blocks = list(
-            zip(freed.blocks, price(freed, multipliers, 1.0, UNLIMITED, None), strict=True)
-        )
+        blocks = list(zip(freed.blocks, price(multipliers, 1.0), strict=True))
         if any(column.loop for _, column in blocks):
             return None
         gain = priced_cost - sum(block.count * column.value for block, column in blocks)

@@ -18,8 +18,8 @@ from mdp_lp.arrays import Flags, Floats
 from mdp_lp.dp.induction import optima
 from mdp_lp.errors import MdpLpError
 from mdp_lp.lp.compiled import ABSENT
+from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.master import FEW_ROWS
-from mdp_lp.lp.decomposition.pricing import Column
 from mdp_lp.lp.own.as_side_rows import as_problem, is_only_rows
 from mdp_lp.lp.own.by_decomposition import can_decompose
 from mdp_lp.lp.own.curve import OwnCurve

@@ -1,0 +1,49 @@
+"""A column of the decomposition's master."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.dp.evaluation import Totals
+from mdp_lp.dp.induction import optimal_policy
+from mdp_lp.mdp.policy import DecisionRule, Policy
+from mdp_lp.mdp.problem import Prices, Problem
+
+
+@dataclass(eq=False, slots=True)
+class Column:
+    """A policy with one action a state, for one block, with one machine's expected totals.
+
+    Under a total it may instead be one step round a `loop` that pays at its prices. Any amount of
+    that can be added to a mix.
+    """
+
+    block: int
+    prices: Prices | None
+    value: float  # its priced cost
+    totals: Totals
+    kept_actions: Ints | None  # dropped when memory is short, as the prices give them again
+    loop: DecisionRule | None
+    usage: Floats  # of the block's rows, by all its machines
+    gross_usage: Floats
+    policy: Policy | None = None  # one that may randomise, and that no prices give again
+
+    @classmethod
+    def of_policy(cls, problem: Problem, number: int, policy: Policy, totals: Totals) -> Column:
+        block = problem.blocks[number]
+        usage = block.usage(totals.by_period), block.gross_usage(totals.gross)
+        return cls(number, None, np.nan, totals, policy.actions, None, *usage, policy)
+
+    def weigh(self, problem: Problem) -> None:
+        block = problem.blocks[self.block]
+        self.usage = block.usage(self.totals.by_period)
+        self.gross_usage = block.gross_usage(self.totals.gross)
+
+    def actions(self, problem: Problem) -> Ints:
+        if self.kept_actions is None:
+            assert self.prices is not None
+            self.kept_actions = optimal_policy(problem.blocks[self.block].mdp, self.prices).actions
+        return self.kept_actions

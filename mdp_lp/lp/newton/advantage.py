@@ -1,0 +1,66 @@
+"""How much more of each row an action uses, from its period on, than the policy does there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mdp_lp.arrays import Flags, Floats, Groups, Ints
+from mdp_lp.control import Control
+from mdp_lp.mdp.policy import DecisionRule, Policy
+from mdp_lp.mdp.problem import Block
+
+
+def advantages(
+    block: Block,
+    policy: Policy,
+    masses: Floats,
+    regret: Floats,
+    wanted: Flags,
+    faint: float,
+    control: Control,
+) -> Iterator[tuple[Ints, Floats]]:
+    """Yield some rows and [row, pair], for the `wanted` pairs of `policy.mixed` from the last.
+
+    It is one pass back with a vector of totals to go. The pairs' `regret` is summed as row −1, but
+    a pair's own is left out. Only differences between states count. So a state that is seldom
+    visited is given the mean, and a row is dropped when all but a `faint` share is forgotten.
+    """
+    mdp, weights = block.mdp, block.weights * block.copies[:, None, None]
+    counts = np.asarray(weights.any(axis=1))
+    begins, peak = np.append(counts.argmax(axis=1), -1), np.zeros(len(weights) + 1)
+    rows, to_go, left = np.array([-1]), np.zeros((1, mdp.state_count)), len(regret)
+    unmixed = DecisionRule(rows[:0], rows[:0], np.zeros(0))
+    for t in range(mdp.stages - 1, min(policy.mixed, default=mdp.stages) - 1, -1):
+        control.check()
+        mixed, single = policy.mixed.get(t, unmixed), masses[t] > faint**2
+        single[mixed.state] = False
+        state, count = np.flatnonzero(single), len(mixed.state)
+        pairs = mdp.pairs(
+            t, np.append(mixed.state, state), np.append(mixed.action, policy.actions[t, state])
+        )
+        now = np.flatnonzero(counts[:, t])
+        rows = np.append(rows, now[peak[now] == 0])
+        worth = np.zeros((len(rows), len(pairs)))
+        worth[: len(to_go)] = pairs.expect(to_go)
+        worth[0] *= mdp.discount
+        for q in np.flatnonzero(weights[now, :, t].any(axis=0)):
+            here = np.flatnonzero(weights[rows, q, t] * (rows >= 0))
+            worth[here] += np.outer(weights[rows[here], q, t], pairs.measure(block.quantities[q]))
+
+        values = worth[:, count:]
+        if count:
+            groups, left = Groups(mixed.state), left - count
+            means = groups.sum(worth[:, :count] * mixed.probability)
+            some = np.flatnonzero(wanted[left : left + count])
+            yield rows, worth[:, some] - means[:, groups.spread(np.arange(means.shape[1]))[some]]
+            means[0] += groups.sum(regret[left : left + count] * mixed.probability)
+            state, values = np.append(state, groups.labels), np.hstack([values, means])
+        mass = masses[t, state]
+        values -= (values @ mass / mass.sum())[:, None]
+        spread = np.abs(values) @ mass
+        peak[rows] = np.maximum(np.maximum(peak[rows], spread), 1e-300)
+        live = (begins[rows] < t) | (spread > faint * peak[rows])
+        rows, to_go = rows[live], np.zeros((live.sum(), mdp.state_count))
+        to_go[:, state] = values[live]

@@ -1,0 +1,41 @@
+"""The small compiled loops that every kind's induction and forward pass share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mdp_lp.arrays import Floats, Ints
+from mdp_lp.jit import compiled, compiled_sum
+from mdp_lp.mdp.loops import Rules
+
+
+@compiled
+def add(total: Floats, weight: float, amounts: Floats) -> None:
+    for n in range(len(total)):
+        total[n] += weight * amounts[n]
+
+
+@compiled_sum
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for n in range(len(left)):
+        total += left[n] * right[n]
+    return total
+
+
+@compiled
+def pairs_taken(rules: Rules, t: int, mass: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return the state, action and occupancy of each pair that period t visits, by state."""
+    usual, first, mixed_state, mixed_action, probability = rules
+    mixed, end, count = first[t], first[t + 1], 0
+    room = len(mass) + end - mixed
+    states, actions, occupancy = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
+    for state in range(len(mass)):
+        if mixed == end or mixed_state[mixed] != state:
+            states[count], actions[count], occupancy[count] = state, usual[t, state], mass[state]
+            count += mass[state] != 0
+        while mixed < end and mixed_state[mixed] == state:
+            states[count], actions[count] = state, mixed_action[mixed]
+            occupancy[count] = mass[state] * probability[mixed]
+            mixed, count = mixed + 1, count + 1
+    return states[:count], actions[:count], occupancy[:count]
