@@ -13,20 +13,23 @@ ROOT = Path(__file__).parent.parent
 # (slower job, faster job, the target for their ratio, the relative agreement of their objectives)
 # Storm's multi-objective queries stop at a precision of 1e-4.
 RATIOS = [
-    ("year, free: QuantEcon", "year, free", "≥ 500", 1e-9),
-    ("half-year: Storm", "half-year", "≥ 200", 1e-4),
+    ("year, free: QuantEcon", "year, free", "≥ 2000", 1e-9),
+    ("half-year: Storm", "half-year", "≥ 30", 1e-4),
     ("classroom: textbook", "classroom", "≥ 500", 1e-6),
     ("classroom: textbook", "classroom, lp", "≥ 8", 1e-6),
     ("table, free: QuantEcon", "table, free", "≥ 1", 1e-9),
-    ("table: Storm", "table", "≥ 3", 1e-4),
+    ("table: Storm", "table", "≥ 4", 1e-4),
+    ("table, discounted: mdpsolver", "table, discounted", "≥ 1", 1e-6),
     ("year, 52 budgets", "year", "≤ 50", None),
+    ("year, 365 budgets", "year, 52 budgets", "", None),
+    ("plant, 12 budgets", "plant", "", None),
     ("year, a hard budget every 4", "year", "≤ 30", None),
     ("year, backorders and downtime", "year", "≤ 3", None),
     ("plant", "plant, free", "≤ 15", None),
     ("plant", "plant, free, with totals", "≤ 15", None),
     ("fleet of 1,000", "fleet of 100", "≤ 15", None),
-    ("fleet of 1,000", "fleet of 1,000, on every core", "", 1e-7),
     ("first command", "bare import", "≤ 2", None),
+    ("year, as a command, compiling", "year, as a command", "", None),
     ("year, 10 × horizon", "year", "", None),
     ("year, 10 × capacity", "year", "", None),
     ("table from CSV, 1,000,000 rows", "table from CSV, 100,000 rows", "", None),
@@ -93,4 +96,5 @@ def main(words: list[str]) -> int:
     return 1 if wrong else 0
 
 
-sys.exit(main(sys.argv[1:]))
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import resource
 import statistics
 import subprocess
@@ -17,11 +18,12 @@ import mdp_lp
 from benchmarks import peers
 from benchmarks.instances import fleet, production, random_table, scaled_year
 from benchmarks.peers import Solve
-from mdp_lp.workers import workers
 
 MILLION = 1_000_000
 _ENOUGH_SECONDS = 8
 _EACH_PERIOD = {"constraints.budget.each_period": True, "constraints.budget.max": 2.5}
+_MONTHS = {"constraints.budget.every": 31, "constraints.budget.max": [14.5 * 31] * 11 + [14.5 * 24]}
+_YEAR = "-m", "mdp_lp", "solve", "benchmarks/models/year.toml"
 _HARD_MONTHS = {
     "constraints.budget": {"measure": "maintenance_cost", "max": 50, "every": 4, "confidence": 1}
 }
@@ -35,9 +37,10 @@ _LIBRARIES = (
 )
 
 
-def ours(model: Any, method: str = "auto") -> Solve:
-    mdp_lp.solve(mdp_lp.example("budget"))  # imports aside
-    return lambda: mdp_lp.solve(model, method).objective
+def ours(model: Any, method: str = "auto", **options: Any) -> Solve:
+    for warming in (mdp_lp.example("budget"), production("year")):  # imports and compiling aside
+        mdp_lp.solve(warming)
+    return lambda: mdp_lp.solve(model, method, **options).objective
 
 
 def with_totals(model: Any) -> Solve:
@@ -63,19 +66,30 @@ def dispatched(machines: int) -> Solve:
     return lambda: mdp_lp.simulate(solution, 500, dispatch=True).mean
 
 
-def pooled(machines: int) -> Solve:
-    model = fleet(machines)
+def frontier(model: Any) -> Solve:
+    ours(model)
+    return lambda: float(mdp_lp.frontier(model, "budget").points["objective"].min())
 
-    def solve() -> float:
-        with workers() as executor:
-            return mdp_lp.solve(model, executor=executor).objective
 
-    return solve
+def compiling(*arguments: str) -> Solve:
+    """A command that finds no compiled loops in the cache."""
+
+    def run() -> float:
+        with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
+            return command(*arguments)()
+
+    return run
 
 
 def command(*arguments: str) -> Solve:
     return lambda: (
         subprocess.run([sys.executable, *arguments], capture_output=True, check=True).returncode
+    )
+
+
+def _discounted() -> Any:
+    return random_table(MILLION, budget=False).with_changes(
+        {"horizon": "infinite", "discount": 0.99}
     )
 
 
@@ -90,24 +104,31 @@ JOBS: dict[str, Callable[[], Solve]] = {
     "month": lambda: ours(production("month")),
     "year": lambda: ours(production("year")),
     "year, 52 budgets": lambda: ours(production("year", **_EACH_PERIOD)),
+    "year, 365 budgets": lambda: ours(production("year", horizon=365, **_EACH_PERIOD)),
+    "year, frontier": lambda: frontier(production("year")),
+    "budget, deterministic": lambda: ours(mdp_lp.example("budget"), deterministic=True),
     "year, a hard budget every 4": lambda: ours(production("year", **_HARD_MONTHS)),
     "year, backorders and downtime": lambda: ours(production("year", **_OWED_AND_DOWN)),
     "year, 10 × horizon": lambda: ours(scaled_year(horizon=10)),
     "year, 10 × capacity": lambda: ours(scaled_year(capacity=10)),
     "plant": lambda: ours(production("plant")),
+    "plant, 12 budgets": lambda: ours(production("plant", **_MONTHS)),
     "plant, free": lambda: ours(production("plant", constraints=None)),
     "plant, free, with totals": lambda: with_totals(production("plant", constraints=None)),
     "table, free": lambda: ours(random_table(MILLION, budget=False)),
     "table, free: QuantEcon": lambda: peers.quantecon(random_table(MILLION, budget=False)),
+    "table, discounted": lambda: ours(_discounted()),
+    "table, discounted: mdpsolver": lambda: peers.mdpsolver(_discounted()),
     "table": lambda: ours(random_table(MILLION, budget=True)),
     "table: Storm": lambda: peers.storm(random_table(MILLION, budget=True)),
     "table from CSV, 100,000 rows": lambda: from_csv(MILLION // 10),
     "table from CSV, 1,000,000 rows": lambda: from_csv(MILLION),
     "fleet of 100": lambda: ours(fleet(100)),
     "fleet of 1,000": lambda: ours(fleet(1_000)),
-    "fleet of 1,000, on every core": lambda: pooled(1_000),
     "fleet of 100, dispatch rule": lambda: dispatched(100),
     "first command": lambda: command("-m", "mdp_lp", "solve", "models/budget.toml"),
+    "year, as a command": lambda: command(*_YEAR),
+    "year, as a command, compiling": lambda: compiling(*_YEAR),
     "bare import": lambda: command("-c", _LIBRARIES),
 }
 

@@ -32,6 +32,31 @@ def quantecon(model: Any) -> Solve:
     return lambda: -float(mdp.start @ backward_induction(peer, model.horizon)[0][0])
 
 
+def mdpsolver(model: Any) -> Solve:
+    """Its default, modified policy iteration on every core, to about our accuracy.
+
+    A solved model would start from its own answer, so each run gets a new one, made beforehand.
+    """
+    import mdpsolver
+
+    mdp = Problem(model).blocks[0].mdp
+    pairs, shape = mdp.all_pairs(0), (mdp.state_count, 4, -1)
+    matrix, fresh = pairs.matrix(), [mdpsolver.model() for _ in range(8)]
+    for peer in fresh:
+        peer.mdp(
+            discount=model.discount,
+            rewards=(-pairs.amount("cost")).reshape(shape[:2]).tolist(),
+            tranMatProbs=matrix.data.reshape(shape).tolist(),
+            tranMatColumns=matrix.indices.reshape(shape).tolist(),
+        )
+
+    def solve() -> float:
+        (peer := fresh.pop()).solve(tolerance=1e-6)
+        return -float(peer.getValue(int(mdp.start.argmax())))
+
+    return solve
+
+
 def storm(model: Any) -> Solve:
     """A step-bounded multi-objective query, so that the periods need not be unrolled.
 

@@ -31,7 +31,7 @@ from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import FEW_ROWS
 from mdp_lp.lp.integer.solve import solve_one_action
 from mdp_lp.lp.matrices import lp_work
-from mdp_lp.lp.newton.solve import solve_by_prices
+from mdp_lp.lp.newton.solve import has_many_rows, solve_by_prices
 from mdp_lp.lp.policy import NotStationaryError
 from mdp_lp.lp.prices.sensitivity import with_prices
 from mdp_lp.lp.solve import solve_lp
@@ -44,9 +44,9 @@ from mdp_lp.tolerances import GAP, NO_DIFFERENCE, ROUNDING
 
 METHODS = ("auto", "lp", "decomposition", "dp")
 
-# `lp_work` comes to about a second here.
-_QUICK_LP = 500_000
-_BEARABLE_LP = 100 * _QUICK_LP
+# In units of `lp_work`, of which half a million take about a second.
+_UNNOTICED_LP, _BEARABLE_LP = 100_000, 50_000_000
+_MASTER_WORK, _NEWTON_WORK = 2_500, 400_000  # by the square of the rows, and for any number
 _BEYOND = "its figures span more than HiGHS can resolve. Use the method decomposition."
 
 
@@ -64,7 +64,7 @@ def solve(
 
     method: "lp" writes the LP out, "decomposition" solves it by column generation, and "dp" is
         backward induction or policy iteration, which takes no constraints. "auto" takes "lp"
-        while that is quick, and otherwise the fastest of the others.
+        for a tiny model, and otherwise whichever is quickest for its size and its rows.
     deterministic: allow only one action in each state, at the price of a MILP.
     time_limit: in seconds. When it passes, the best feasible policy has the status "limit".
     gap: stop once the policy is proved within this share of the optimum. If it is then not
@@ -88,7 +88,7 @@ def solve(
             "Use the method lp or decomposition"
         )
     problem = problem_of(model, control, method, one_action=deterministic)
-    routes = [method] if method != "auto" else _routes(problem, lp_work(problem) <= _QUICK_LP)
+    routes = [method] if method != "auto" else _routes(problem, _prefers_lp(problem))
     return _first_answer(problem, routes, control, executor, deterministic, gap or None)
 
 
@@ -99,6 +99,14 @@ def solve_fastest(
     control = Control(time_limit, progress)
     problem = problem_of(model, control, fastest_method(model))
     return _first_answer(problem, _routes(problem, lp_first=False), control)
+
+
+def _prefers_lp(problem: Problem) -> bool:
+    """The LP is written out where nobody would notice, or where its rows make it the quicker."""
+    other = _MASTER_WORK * len(problem.rows) ** 2 / len(problem.blocks)
+    if has_many_rows(problem):
+        other = min(other, _NEWTON_WORK)
+    return lp_work(problem) <= min(max(other, _UNNOTICED_LP), _BEARABLE_LP)
 
 
 def _routes(problem: Problem, lp_first: bool) -> list[str]:

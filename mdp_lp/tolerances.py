@@ -72,6 +72,8 @@ LEAST_WEIGHT = ROUNDING
 POLISHED_GAP = ROUNDING
 # Large ones stop here, where prices are good to 0.1%. They err as the square root of the gap.
 PRICE_GAP = 1e-10
+# A lone row's price is good to that much sooner, once it lies between two that are this near.
+PRICE_BRACKET = 5e-4
 # A row's price is in doubt while the cost is known to no more than this share of the row's worth.
 FAINT = 1e-6
 # Two pieces of a cost curve are one if their slopes are this near.

@@ -5,7 +5,7 @@ import pytest
 from support import baseline, benchmark, frame, thinned
 
 import mdp_lp
-from mdp_lp.kinds.production import arrays, equations, events, induction, stock
+from mdp_lp.kinds.production import arrays, equations, events, stock
 from mdp_lp.kinds.table.transitions import Transitions
 from mdp_lp.mdp.base import Quantity
 from mdp_lp.mdp.meter import Meter
@@ -151,12 +151,14 @@ def counter_forgets_a_period(patch):
 
 def induction_passes_over_a_batch(patch):
     """It never fills the stock to an even level, so its policy is feasible but not the best."""
-    right = induction._best_above
 
-    def odd_only(values, reach):
-        return right(values + 1e6 * (np.arange(values.shape[1]) % 2 == 0), reach)
+    def backup(mdp, t, next_values, weights):
+        pairs = mdp.all_pairs(t)
+        even = (pairs.b > 0) & (pairs.y % 2 == 0)
+        return pairs.greedy(pairs.action_values(next_values, weights) + 1e6 * even)
 
-    patch.setattr(induction, "_best_above", odd_only)
+    patch.setattr(arrays.ProductionMdp, "loops", lambda *_: None)
+    patch.setattr(arrays.ProductionMdp, "backup", backup)
 
 
 ANYWHERE = [

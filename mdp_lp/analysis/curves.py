@@ -103,8 +103,9 @@ class ModelCurve(BoundCurve):
         problem = self._problem(bound)
         for column in self._pool if bound.scoped.constraint.is_ratio else ():
             column.weigh(problem)  # a ratio's row changes with its bound
-        decomposition = Decomposition(problem, Control(), pool=self._pool, precise=True)
-        gap = POLISHED_GAP if problem.period_states <= POLISHED_STATES else GAP / 2
+        is_small = problem.period_states <= POLISHED_STATES
+        decomposition = Decomposition(problem, Control(), pool=self._pool, precise=is_small)
+        gap = POLISHED_GAP if is_small else GAP / 2
         mix, proof = decomposition.optimise(gap, kinks=not self.varied.is_linear)
         for column in self._pool:
             column.kept_actions = None  # only the totals are needed again

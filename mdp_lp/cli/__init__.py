@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -63,6 +65,9 @@ def _root(
 def main() -> None:
     # Our matrix products are small: more threads gain nothing, and crawl on a busy machine.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for cycles would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # Pyomo logs to standard output unless the root logger has a handler, which would spoil JSON.
     logging.basicConfig(stream=sys.stderr)
     for stream in (sys.stdout, sys.stderr):

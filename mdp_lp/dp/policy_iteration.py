@@ -21,6 +21,7 @@ from mdp_lp.tolerances import GAP, IMPROVEMENT, LAST_DIGITS, ROUNDING, SAME_GAIN
 _MOST_ITERATIONS = 10_000
 # Up to this many pairs, listing them all costs no more than solving a policy's equations.
 _QUICK_LISTING = 5_000
+_SWEEPS = 30
 _MOST_DRIFTS = 200_000
 
 
@@ -50,8 +51,8 @@ def policy_iteration(
     mdp: Mdp, weights: Weights, control: Control, strict: bool = False
 ) -> tuple[Ints, Floats, Floats]:
     """Return each state's best action, value and gain. With discounting the gain is zero."""
-    _, actions = mdp.backup(0, np.zeros(mdp.state_count), weights)
     listed, tried = strict or mdp.size().columns <= _QUICK_LISTING, set[bytes]()
+    actions = _first_policy(mdp, weights, 1 if listed or mdp.timed_by else _SWEEPS, control)
     for _ in range(_MOST_ITERATIONS):
         control.check()
         now = _Evaluated(mdp, weights, actions)
@@ -69,6 +70,17 @@ def policy_iteration(
         tried.add(actions.tobytes())
         actions = np.where(step.change, step.proposed, actions)
     raise SolverError(f"policy iteration did not settle in {_MOST_ITERATIONS:,} steps")
+
+
+def _first_policy(mdp: Mdp, weights: Weights, sweeps: int, control: Control) -> Ints:
+    """A step of value iteration is far cheaper than a policy's equations, so take some first."""
+    values, actions = mdp.backup(0, np.zeros(mdp.state_count), weights)
+    for _ in range(sweeps - 1):
+        control.check()
+        before, (values, actions) = actions, mdp.backup(0, values, weights)
+        if np.array_equal(before, actions):
+            break
+    return actions
 
 
 def _by_backup(mdp: Mdp, weights: Weights, now: _Evaluated) -> _Step:

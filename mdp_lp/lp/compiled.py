@@ -8,18 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.common.errors import InfeasibleConstraintException, InvalidValueError
-from pyomo.core.expr.visitor import identify_variables
-from pyomo.repn import generate_standard_repn
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.errors import Conflict, InfeasibleError, InputError
+from mdp_lp.lp import late_pyomo as late
 from mdp_lp.lp.expressions import machine_blocks
 from mdp_lp.lp.highs import LARGEST_ENTRY, Answer, Arrays, Highs
+from mdp_lp.lp.late_pyomo import pyo
 from mdp_lp.lp.matrices import LpMatrices, matrices_of
 from mdp_lp.lp.primal import build_primal
 from mdp_lp.mdp.problem import Problem
@@ -81,8 +78,8 @@ class Compiled:
     @staticmethod
     def constant(row: Any) -> float:
         """Return the number that stands among a row's terms."""
-        with occupancies_unfixed(identify_variables(row.body)):
-            return float(generate_standard_repn(row.body, quadratic=False).constant)
+        with occupancies_unfixed(late.expr.identify_variables(row.body)):
+            return float(late.repn.generate_standard_repn(row.body, quadratic=False).constant)
 
     def columns(self, variables: Iterable[Any]) -> Ints:
         return np.array([self._column.get(id(variable), ABSENT) for variable in variables], np.intp)
@@ -205,12 +202,14 @@ def _is_integer(variable: Any) -> bool:
 
 def _standard_form(model: Any) -> Any:
     try:
-        return LinearStandardFormCompiler().write(
-            model, format=StandardFormFormat.EXTENDED_MIXED_STANDARD_FORM, set_sense=None
+        return late.standard_form.LinearStandardFormCompiler().write(
+            model,
+            format=late.standard_form.StandardFormFormat.EXTENDED_MIXED_STANDARD_FORM,
+            set_sense=None,
         )
-    except InfeasibleConstraintException as error:
+    except late.errors.InfeasibleConstraintException as error:
         name = str(error).split("'")[1] if "'" in str(error) else "a row"
         advice = "no action adds to it, so it can only be 0"
         raise InfeasibleError([Conflict(name, "", 0.0, advice)]) from None
-    except (ValueError, TypeError, InvalidValueError) as error:
+    except (ValueError, TypeError, late.errors.InvalidValueError) as error:
         raise InputError(f"the LP must be linear, with finite numbers: {error}") from None

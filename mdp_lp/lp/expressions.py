@@ -8,13 +8,13 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
 from mdp_lp.errors import LimitError
+from mdp_lp.lp import late_pyomo as late
+from mdp_lp.lp.late_pyomo import pyo
 from mdp_lp.mdp.problem import Problem
 
 if TYPE_CHECKING:
@@ -30,12 +30,12 @@ def weighted_sum(weights: Floats, variables: Any) -> Any:
     """Return Σ weight·variable, built in one step: Python's `sum` is several times slower."""
     used = np.flatnonzero(weights)
     terms = zip(weights[used].tolist(), variables[used], strict=True)
-    return LinearExpression(list(map(MonomialTermExpression, terms)))
+    return late.expr.LinearExpression(list(map(late.expr.MonomialTermExpression, terms)))
 
 
 def joined(sums: Iterable[Any]) -> Any:
     """Add weighted sums. A sum of nothing stays an expression, which Pyomo accepts in a row."""
-    return LinearExpression([term for part in sums for term in part.args])
+    return late.expr.LinearExpression([term for part in sums for term in part.args])
 
 
 def as_array(variables: Any) -> Any:

@@ -19,10 +19,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
-
+from mdp_lp.lp import late_pyomo as late
 from mdp_lp.lp.expressions import add_machine_blocks, side_rows, total_cost
+from mdp_lp.lp.late_pyomo import pyo
 from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.lp.stationary import add_average_rows
 from mdp_lp.mdp.problem import Problem
@@ -30,7 +29,7 @@ from mdp_lp.mdp.problem import Problem
 
 def build_primal(problem: Problem, machines: Sequence[LpMatrices]) -> Any:
     model = pyo.ConcreteModel("occupancy LP")
-    with PauseGC():
+    with late.gc_manager.PauseGC():
         blocks = list(zip(add_machine_blocks(model, problem), machines, strict=True))
         for block, matrices in blocks:
             add_occupancies(block, matrices)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-import pyomo.environ as pyo
-
 from mdp_lp.lp.expressions import as_array, weighted_sum
+from mdp_lp.lp.late_pyomo import pyo
 from mdp_lp.lp.matrices import LpMatrices
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.jit import compiled
 from mdp_lp.mdp.base import Quantity
-from mdp_lp.mdp.kernel import add, pairs_taken
+from mdp_lp.mdp.kernel import add, dot, pairs_taken
 from mdp_lp.mdp.loops import Loops, Rules
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.tolerances import TIE
@@ -27,10 +27,21 @@ class Table(NamedTuple):
     action: Ints  # [pair]
     moves_from: Ints  # [pair + 1]
     next_state: Ints  # [move]
+    held_from: Ints  # [state + 1]: room for each state's longest row
     chance: Floats  # [move]
     amounts: Floats  # [quantity, pair]
     discount: float
     tie: float
+
+
+class Held(NamedTuple):
+    """A copy of one pair's moves for each state. Reading them in a row is far quicker."""
+
+    pair: Ints  # [state]
+    first: Ints  # [state]
+    end: Ints  # [state]
+    next_state: Ints
+    chance: Floats
 
 
 class SparseLoops(Loops):
@@ -64,7 +75,9 @@ def _table(mdp: SparseMdp, t: int, quantities: Sequence[Quantity]) -> Table:
     pairs, moves = mdp.all_pairs(t), mdp.table.in_period(t + 1).moves
     amounts = np.array([pairs.measure(q) for q in quantities], float).reshape(-1, len(pairs))
     pairs_from = np.append(0, np.cumsum(np.bincount(pairs.state, minlength=mdp.state_count)))
-    indices = pairs_from, pairs.action, moves.indptr, moves.indices
+    longest = np.zeros(mdp.state_count + 1, np.intp)
+    longest[pairs.groups.labels + 1] = -pairs.groups.minimum(-np.diff(moves.indptr))
+    indices = pairs_from, pairs.action, moves.indptr, moves.indices, np.cumsum(longest)
     unsigned = [np.ascontiguousarray(each, np.int32).view(np.uint32) for each in indices]
     return Table._make([*unsigned, moves.data, amounts, float(mdp.discount), TIE])
 
@@ -76,42 +89,67 @@ def _backwards(
     """At the same prices, a period moves an action's regret by no more than the span of the change
     in the values (Hastings, 1976). So a state keeps its action until those spans use up its lead.
     """
-    pairs_from, action, moves_from, next_state, chance, amounts, discount, tie = table
-    cost, worth = np.empty(len(action)), np.empty(len(action))
-    kept, kept_until, drift = np.zeros(len(after), np.uint32), np.empty(len(after)), 0.0
+    pairs_from, action, moves_from, next_state, _, chance, amounts, discount, tie = table
+    cost, worth, held = np.empty(len(action)), np.empty(len(action)), _nothing_held(table)
+    kept, own_first, own_end, own_state, own_chance = held
+    kept_until, drift, chosen = np.empty(len(after)), 0.0, np.full(len(after), NO_ACTION)
+    kept_cost = np.zeros(len(after))
     for t in range(end - 1, first - 1, -1):
         if t + 1 == end or not _same(prices, t):
             cost[:], kept_until[:], drift = 0, 0, 0.0
             for q in range(len(prices)):
                 add(cost, prices[q, t], amounts[q])
-        now, lowest, highest, size = np.zeros(len(after)), np.inf, -np.inf, 0.0
+        now, changed, count = np.zeros(len(after)), np.empty(len(after), np.int64), 0
         for state in range(len(after)):
-            low, high, is_sure = pairs_from[state], pairs_from[state + 1], drift < kept_until[state]
-            if is_sure:
-                low, high = kept[state], np.uint32(kept[state] + 1)
-            best, second = np.inf, np.inf
-            for pair in range(low, high):
+            if drift < kept_until[state]:
                 value = 0.0
-                for move in range(moves_from[pair], moves_from[pair + 1]):
-                    value += chance[move] * after[next_state[move]]
-                worth[pair] = value = cost[pair] + discount * value
-                best, second = min(best, value), min(second, max(best, value))
-            if low == high:
-                actions[t, state] = NO_ACTION
-                lowest, highest = min(lowest, -after[state]), max(highest, -after[state])
-                continue
-            if not is_sure:
-                ceiling, kept[state] = best + tie * abs(best), low
-                while worth[kept[state]] > ceiling:
-                    kept[state] += 1
-                kept_until[state] = drift + second - ceiling
-            actions[t, state], now[state], change = action[kept[state]], best, best - after[state]
-            lowest, highest, size = min(lowest, change), max(highest, change), max(size, abs(best))
-        # The margin is for ties and rounding.
-        after, drift = now, drift + (highest - lowest) + 100 * tie * size
+                for move in range(own_first[state], own_end[state]):
+                    value += own_chance[move] * after[own_state[move]]
+                now[state] = kept_cost[state] + discount * value
+            elif pairs_from[state] < pairs_from[state + 1]:
+                best, second = np.inf, np.inf
+                for pair in range(pairs_from[state], pairs_from[state + 1]):
+                    value = 0.0
+                    for move in range(moves_from[pair], moves_from[pair + 1]):
+                        value += chance[move] * after[next_state[move]]
+                    worth[pair] = value = cost[pair] + discount * value
+                    best, second = min(best, value), min(second, max(best, value))
+                ceiling, least = best + tie * abs(best), np.int64(pairs_from[state])
+                while worth[least] > ceiling:
+                    least += 1
+                now[state], chosen[state], kept_cost[state] = best, action[least], cost[least]
+                kept_until[state], changed[count] = drift + second - ceiling, state
+                count, kept[state] = count + (kept[state] != least), least
+        _hold(table, held, changed[:count])
+        lowest, highest, size = np.inf, -np.inf, 0.0
+        for state in range(len(after)):
+            actions[t, state], change = chosen[state], now[state] - after[state]
+            lowest, highest = min(lowest, change), max(highest, change)
+            size = max(size, abs(now[state]))
+        after, drift = now, drift + (highest - lowest) + 100 * tie * size  # for ties and rounding
         if len(values):
             add(values[t], 1.0, now)
     return after
+
+
+@compiled
+def _nothing_held(table: Table) -> Held:
+    first, room = table.held_from[:-1], table.held_from[-1]
+    return Held(
+        np.full(len(first), -1), first, first.copy(), np.empty(room, np.uint32), np.empty(room)
+    )
+
+
+@compiled
+def _hold(table: Table, held: Held, states: Ints) -> None:
+    """Copy the moves of these states' pairs."""
+    pair, first, end, own_state, own_chance = held
+    moves_from, next_state, chance = table.moves_from, table.next_state, table.chance
+    for state in states:
+        end[state] = first[state]
+        for move in range(moves_from[pair[state]], moves_from[pair[state] + 1]):
+            own_state[end[state]], own_chance[end[state]] = next_state[move], chance[move]
+            end[state] += 1
 
 
 @compiled
@@ -126,26 +164,39 @@ def _same(prices: Floats, t: int) -> bool:
 def _forwards(
     table: Table, first: int, end: int, rules: Rules, mass: Floats, totals: Floats, masses: Floats
 ) -> Floats:
-    pairs_from, action, moves_from, next_state, chance, amounts, _, _ = table
+    pairs_from, action, moves_from, next_state, _, chance, amounts, _, _ = table
+    held, own_amounts = _nothing_held(table), np.zeros((len(amounts), len(mass)))
+    kept, own_first, own_end, own_state, own_chance = held
+    kept_action = np.full(len(mass), NO_ACTION)
     for t in range(first, end):
         if len(masses):
             add(masses[t], 1.0, mass)
         states, taken, occupancy = pairs_taken(rules, t, mass)
-        mass, pairs = np.zeros(len(mass)), np.empty(len(states), np.uint32)
+        mass, single = np.zeros(len(mass)), np.zeros(len(mass))
+        changed, count = np.empty(len(states), np.int64), 0
         for n in range(len(states)):
-            low, last = pairs_from[states[n]], pairs_from[states[n] + 1] - 1
-            pair = min(low + taken[n], last)  # it is no later than if every action were allowed
+            state, x = states[n], occupancy[n]
+            if taken[n] == kept_action[state]:
+                single[state] = x
+                for move in range(own_first[state], own_end[state]):
+                    mass[own_state[move]] += x * own_chance[move]
+                continue
+            # The pair is no later than if every action were allowed.
+            pair = min(pairs_from[state] + taken[n], pairs_from[state + 1] - 1)
             while action[pair] > taken[n]:
                 pair -= 1
-            pairs[n] = pair
-        for n in range(len(pairs)):
-            x = occupancy[n]
-            for move in range(moves_from[pairs[n]], moves_from[pairs[n] + 1]):
+            for move in range(moves_from[pair], moves_from[pair + 1]):
                 mass[next_state[move]] += x * chance[move]
+            for q in range(len(amounts)):
+                totals[0, q, t] += x * amounts[q, pair]
+                totals[1, q, t] += x * abs(amounts[q, pair])
+            kept[state], changed[count], count = pair, state, count + 1
         for q in range(len(amounts)):
-            net = gross = 0.0
-            for n in range(len(pairs)):
-                amount = occupancy[n] * amounts[q, pairs[n]]
-                net, gross = net + amount, gross + abs(amount)
-            totals[0, q, t], totals[1, q, t] = net, gross
+            totals[0, q, t] += dot(single, own_amounts[q])
+            totals[1, q, t] += dot(single, np.abs(own_amounts[q]))
+        _hold(table, held, changed[:count])
+        for state in changed[:count]:
+            kept_action[state] = action[kept[state]]
+            for q in range(len(amounts)):
+                own_amounts[q, state] = amounts[q, kept[state]]
     return mass

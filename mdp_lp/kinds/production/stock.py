@@ -214,23 +214,39 @@ def _law(name: str, parameters: tuple[Any, ...], top: int) -> tuple[Floats, Floa
     if name == "normal":
         mean, sd = parameters[0], max(parameters[1], _LEAST_SD)
         below, above = special.ndtr((y + 0.5 - mean) / sd), special.ndtr((mean - y - 0.5) / sd)
-        pmf = np.where(y > mean, -np.diff(above, prepend=1), np.diff(below, prepend=0))
-        return pmf, above, _normal_shortage(mean, sd, 0), _normal_shortage(mean, sd, top)
-
-    from scipy import stats  # slow to import, and table models never need it
+        shortages = _normal_shortage(mean, sd, 0), _normal_shortage(mean, sd, top)
+        return _chances(below, above), above, *shortages
 
     # x·P(x)/mean is the law of 1 + a variable of the same family, with the `biased` parameters.
     shape: tuple[float, ...]
     biased: tuple[float, ...]
     if name == "binomial":
         n, p = parameters
-        family, mean, shape, biased = stats.binom, n * p, (n, p), (max(n - 1, 0), p)
+        mean, shape, biased = n * p, (n, p), (max(n - 1, 0), p)
     elif name == "poisson":
-        family, mean, shape, biased = stats.poisson, parameters[0], parameters, parameters
+        mean, shape, biased = parameters[0], parameters, parameters
     else:
         mean, variance = parameters
         r, p = mean**2 / (variance - mean), mean / variance
-        family, shape, biased = stats.nbinom, (r, p), (r + 1, p)
-    above = family.sf(y, *shape)
-    short = mean * family.sf(top - 1, *biased) - top * above[top]
-    return family.pmf(y, *shape), above, float(mean), max(float(short), 0.0)
+        shape, biased = (r, p), (r + 1, p)
+    below, above = _tails(name, y, *shape)
+    reached = _tails(name, np.array([top - 1]), *biased)[1][0] if top else 1.0
+    return _chances(below, above), above, float(mean), max(mean * reached - top * above[top], 0.0)
+
+
+def _tails(name: str, y: Ints, *shape: float) -> tuple[Floats, Floats]:
+    """Return P(x ≤ y) and P(x > y), without scipy.stats, which is slow to import."""
+    if name == "poisson":
+        return special.gammaincc(y + 1, shape[0]), special.gammainc(y + 1, shape[0])
+    n, p = shape
+    if name == "negative_binomial":
+        return special.betainc(n, y + 1, p), special.betaincc(n, y + 1, p)
+    rest, all_of = np.maximum(n - y, 1), y >= n
+    below, above = special.betaincc(y + 1, rest, p), special.betainc(y + 1, rest, p)
+    return np.where(all_of, 1, below), np.where(all_of, 0, above)
+
+
+def _chances(below: Floats, above: Floats) -> Floats:
+    """Take each from the smaller tail, so that a tiny one keeps its digits."""
+    before = np.append(1, above[:-1])
+    return np.where(before < 0.5, before - above, np.diff(below, prepend=0))

@@ -237,8 +237,8 @@ class Decomposition:
 
         These often find a feasible policy, and a far cheaper one than a search that ignores cost.
         """
-        tried = []
-        for share in (0.1, 0.2, 0.8) if free.bound > -np.inf else ():
+        tried, share = [], 0.1
+        for _ in range(3 if free.bound > -np.inf else 0):
             if (mix := master.solve()).objective <= MASTER_FEASIBILITY:
                 break
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
@@ -246,6 +246,9 @@ class Decomposition:
             multipliers = mix.multipliers * share * abs(free.bound) / (mix.multipliers @ sizes)
             tried.append(self._price(multipliers, 1.0, master.limits))
             self._add(master, mix, tried[-1].columns)
+            # Go somewhat past where the overuse would vanish, if it fell in a straight line.
+            before, now = (float(multipliers @ each.overuse) for each in (free, tried[-1]))
+            share *= min(1.4 * before / (before - now), 20) if 0 < now < before else 4
         return tried
 
     def _make_feasible(self, master: Master) -> None:
@@ -292,6 +295,8 @@ class Decomposition:
                     self._best = mix, best
                 gap = (mix.objective - best.bound) / (max(abs(mix.objective), abs(best.bound)) or 1)
                 self._control.report(f"round {self.rounds}: gap {gap:.1e}")
+                if target == PRICE_GAP and gap <= GAP / 10 and smoothing.knows_the_price:
+                    target = GAP / 10
                 if (target and gap <= target) or stalled:
                     near = max(target, 0 if master.is_small else GAP / 10)
                     if abs(gap) <= near and mix.excess <= ROUNDING:

@@ -1,23 +1,15 @@
-"""The master LP in Pyomo and HiGHS.
-
-Pyomo writes the LP for each block's first policy. Later policies go straight to HiGHS as new
-columns, so that it keeps its basis from round to round.
-"""
+"""The master LP in HiGHS. Policies go to it as new columns, so that it keeps its basis."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy import sparse
 
 from mdp_lp.arrays import Floats
-from mdp_lp.control import UNLIMITED
-from mdp_lp.lp.compiled import Compiled
 from mdp_lp.lp.decomposition.tableau import Goal, MasterAnswer, Tableau
-from mdp_lp.lp.expressions import Sums, as_array
-from mdp_lp.lp.highs import Highs
+from mdp_lp.lp.highs import Arrays, Highs
 
 
 class HighsMaster:
@@ -28,38 +20,29 @@ class HighsMaster:
         self._cost_unit = float(np.abs(self._base_cost).mean()) / 100 or 1.0
         direction = tableau.direction / tableau.row_unit
         self._shift_unit = 1 / (np.abs(direction).max() or 1)
-        usage = self._matrix(range(self._blocks))[: self._rows].tocsr()
-        model = self._build(usage, direction * self._shift_unit)
 
-        compiled = Compiled(model)
-        self._highs = Highs(compiled.arrays, scale=False, warm=True)
+        # The columns are each block's first policy, each row's excess, and the shift.
+        rows, blocks = self._rows, self._blocks
+        side = np.append(-direction * self._shift_unit, np.zeros(blocks))[:, None]
+        parts = [
+            self._matrix(range(blocks)),
+            -sparse.eye_array(rows + blocks, rows),
+            sparse.csc_array(side),
+        ]
+        self._weights, self._excess = np.arange(blocks), blocks + np.arange(rows)
+        self._shift, self._x = blocks + rows, np.zeros(blocks + rows + 1)
+        arrays = Arrays(
+            1.0 * np.isin(np.arange(len(self._x)), self._excess),
+            sparse.csc_array(sparse.hstack(parts, format="csc")),
+            np.append(np.full(rows, -np.inf), np.ones(blocks)),
+            np.append(self._limits / tableau.row_unit, np.ones(blocks)),
+            np.append(np.zeros(blocks + rows), -np.inf),
+            np.full(len(self._x), np.inf),
+        )
+        self._highs = Highs(arrays, scale=False, warm=True)
         self._highs.prefer_primal_simplex()
-        self._row_numbers = compiled.rows([*model.side.values(), *model.convex.values()])
-        self._excess = compiled.columns(model.excess.values())
-        self._shift = compiled.columns([model.shift])[0]
-        self._weights = compiled.columns(model.weight.values())
-        self._x: Floats = np.zeros(len(compiled.variables))
 
-    def _build(self, usage: sparse.csr_array, direction: Floats) -> Any:
-        model = pyo.ConcreteModel("master")
-        model.weight = pyo.Var(range(self._blocks), domain=pyo.NonNegativeReals)
-        model.excess = pyo.Var(range(self._rows), domain=pyo.NonNegativeReals)
-        model.shift = pyo.Var()
-        used = Sums([(r,) for r in range(self._rows)], usage, as_array(model.weight), UNLIMITED)
-        limit, direction = (self._limits / self._tableau.row_unit).tolist(), direction.tolist()
-
-        @model.Constraint(range(self._rows))
-        def side(model: Any, row: int) -> Any:
-            return used[row,] - model.excess[row] - direction[row] * model.shift <= limit[row]
-
-        @model.Constraint(range(self._blocks))
-        def convex(model: Any, block: int) -> Any:
-            return model.weight[block] == 1
-
-        model.objective = pyo.Objective(expr=pyo.quicksum(model.excess.values()))
-        return model
-
-    def _matrix(self, numbers: range, row_numbers: Any = None) -> sparse.csc_array:
+    def _matrix(self, numbers: range) -> sparse.csc_array:
         rows: list[Any] = []
         entries: list[Any] = []
         tableau = self._tableau
@@ -68,7 +51,6 @@ class HighsMaster:
             rows += [side, [self._rows + column.block]]
             entries += [column.usage / tableau.row_unit[side], [1.0 * (column.loop is None)]]
         index = np.concatenate(rows)
-        index = index if row_numbers is None else row_numbers[index]
         starts = np.cumsum([0, *(len(side) + 1 for side in rows[::2])])
         shape = self._rows + self._blocks, len(numbers)
         return sparse.csc_array((np.concatenate(entries), index, starts), shape)
@@ -84,7 +66,7 @@ class HighsMaster:
         """Tell HiGHS what has changed in the tableau."""
         tableau, count = self._tableau, len(self._x)
         if new := range(len(self._weights), len(tableau.columns)):
-            self._highs.add_columns(self._costs(new), self._matrix(new, self._row_numbers))
+            self._highs.add_columns(self._costs(new), self._matrix(new))
             self._weights = np.append(self._weights, count + np.arange(len(new)))
         if tableau.goal is not self._goal:  # hold what tiny excess the search for a mix ended with
             self._goal, excess = tableau.goal, np.maximum(self._x[self._excess], 0)
@@ -95,17 +77,17 @@ class HighsMaster:
                 costs[self._shift] = 1
             self._highs.change_costs(costs)
         if tableau.limits is not self._limits:
-            self._limits, rows = tableau.limits, self._row_numbers[: self._rows]
+            self._limits, rows = tableau.limits, np.arange(self._rows)
             none = np.full(len(rows), -np.inf)
             self._highs.change_row_bounds(rows, none, self._limits / tableau.row_unit)
 
     def solve(self) -> MasterAnswer:
         self._catch_up()
         answer = self._highs.solve()
-        self._x = answer.x
+        self._x = answer.x.astype(float)
         units = {Goal.EXCESS: 1.0, Goal.COST: self._cost_unit, Goal.SHIFT: self._shift_unit}
         base = self._base_cost * (self._goal is Goal.COST)
-        duals = answer.row_duals[self._row_numbers] * units[self._goal]
+        duals = answer.row_duals * units[self._goal]
         return MasterAnswer(
             [answer.x[self._weights]],
             answer.objective * units[self._goal] + base.sum(),

@@ -14,6 +14,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.lp.decomposition.column import Column
+from mdp_lp.tolerances import PRICE_BRACKET
 
 
 class LagrangianBound(NamedTuple):
@@ -55,11 +56,21 @@ class DualSmoothing:
         weight = 1 - (self._misses + 1) * (1 - smoothing)
         return duals if weight < 0.01 else weight * self.best.multipliers + (1 - weight) * duals
 
+    @property
+    def knows_the_price(self) -> bool:
+        """Whether a lone row's price is known closely enough, whatever the gap."""
+        low, high = self._bracket()
+        lone = self.best is not None and len(self.best.multipliers) == 1
+        return lone and bool(high - low <= PRICE_BRACKET * low)
+
+    def _bracket(self) -> tuple[float, float]:
+        low = max((price for price, over in self._slopes if over > 0), default=-np.inf)
+        return low, min((price for price, over in self._slopes if over <= 0), default=np.inf)
+
     def _secant_root(self) -> float | None:
         """Return where the two nearest misses of a lone limit say that it is met exactly."""
-        low = max((price for price, over in self._slopes if over > 0), default=None)
-        high = min((price for price, over in self._slopes if over <= 0), default=None)
-        if low is None or high is None:
+        low, high = self._bracket()
+        if not np.isfinite(high - low):
             return None
         (p, f), (q, g) = sorted(self._slopes, key=lambda slope: abs(slope[1]))[:2]
         if f == g or self._slopes[-1][0] not in (p, q):

@@ -27,7 +27,7 @@ from mdp_lp.mdp.problem import Block, Problem
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.tolerances import ROUNDING
 
-_FEW_ROWS, _BATCH = 24, 48
+_FEW_EXTRAS, _BATCH = 200, 48
 
 
 class Merged(NamedTuple):
@@ -42,7 +42,8 @@ def to_vertex(problem: Problem, policies: Sequence[Merged], slack: Floats) -> li
     mixing = [number for number, policy in enumerate(policies) if policy.shared]
     rows = np.unique(np.concatenate([problem.blocks[number].rows for number in mixing]))
     side_constraints = [problem.rows[row].constraint for row in rows]
-    sweep = _Sweep([p.actions for p in policies], rows, slack[rows], side_constraints)
+    extras = sum(len(rule.state) for p in policies for rule in p.shared.values()) // 2
+    sweep = _Sweep([p.actions for p in policies], rows, slack[rows], side_constraints, extras)
     for number in mixing:
         sweep.run(number, problem.blocks[number], policies[number])
     return [sweep.policy(number) for number in range(len(policies))]
@@ -52,12 +53,17 @@ class _Sweep:
     """Totals are numbered: the cost, then the side rows, then a slot for each open state."""
 
     def __init__(
-        self, actions: list[Ints], rows: Ints, slack: Floats, side_constraints: list[SideConstraint]
+        self,
+        actions: list[Ints],
+        rows: Ints,
+        slack: Floats,
+        side_constraints: list[SideConstraint],
+        extras: int,
     ) -> None:
         self.actions, self.rows, self.side_constraints = actions, rows, side_constraints
         self.first_slot = 1 + len(rows)
-        # With many rows the directions are dear to find, so they are found for many states at once.
-        self.batch = 1 if len(rows) <= _FEW_ROWS else _BATCH
+        # Directions are found for many states at once, unless all can be settled singly in no time.
+        self.batch = 1 if extras <= _FEW_EXTRAS else _BATCH
         count = self.first_slot + len(rows) + self.batch
         # How far each total may fall. Side rows are negated, so that they too must stay above 0.
         self.room = np.zeros(count)
@@ -81,10 +87,8 @@ class _Sweep:
         for t in range(mdp.stages - 1, min(shared) - 1, -1):
             rule = shared.get(t, none)
             is_base = rule.action == base[t, rule.state]
-            state, extras = (
-                np.union1d(np.flatnonzero(visited[t]), rule.state),
-                rule.select(~is_base),
-            )
+            visited[t, rule.state] = True
+            state, extras = np.flatnonzero(visited[t]), rule.select(~is_base)
             both = np.append(state, extras.state), np.append(base[t, state], extras.action)
             values = self._values(block, mdp.pairs(t, *both))
             self.to_go[:, state] = values[:, : len(state)]

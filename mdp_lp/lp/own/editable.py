@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from mdp_lp.arrays import Floats, summed_by
 from mdp_lp.dp.chain import Chain
 from mdp_lp.errors import Conflict, InfeasibleError, InputError
 from mdp_lp.lp.compiled import ABSENT, PrimalLp
 from mdp_lp.lp.expressions import as_array, weighted_sum
+from mdp_lp.lp.late_pyomo import pyo
 from mdp_lp.lp.matrices import matrices_of
 from mdp_lp.lp.own.edits import Edits, OwnRow
 from mdp_lp.lp.own.proof import flow_duals
