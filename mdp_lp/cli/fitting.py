@@ -98,6 +98,15 @@ def fit(
         from mdp_lp.files.output import refuse_overwriting, require_suffix
 
         require_suffix(out, ".toml", ".xlsx")
+        inputs = [
+            model,
+            *(path for each in (demand, condition, quality, maintenance) for path in each or ()),
+        ]
+        if not force and out.resolve() in {
+            Path(str(path).partition("#")[0]).resolve() for path in inputs
+        }:
+            remedy = "it is one of the inputs, and all of it would be replaced: choose another name"
+            raise InputError(f"{remedy}, or add --force", str(out))
         refuse_overwriting(out, force=force)
         common.check_plot_file(plot)
         if plot and not (demand or condition):
@@ -115,9 +124,9 @@ def fit(
             seasons=seasons,
             first_season=first_season,
             pooled=pooled,
-            actions=common.assignments("--action", action),
-            columns=common.assignments("--column", column),
-            only=common.assignments("--only", only),
+            actions=_one_each("--action", action),
+            columns=_one_each("--column", column),
+            only=_several("--only", only),
             per=per,
             returns=returns,
             bins=None if bins is None else _bins(bins),
@@ -127,17 +136,37 @@ def fit(
         )
         result.save(out, force=force)
         common.emit(as_json, result.summary, fit_parts(result))
-        common.draw(plot, "fit", result)
+        if plot and not result.curves:
+            common.tell("Nothing was drawn: too few machines were seen from new.")
+        common.draw(plot if result.curves else None, "fit", result)
         for warning in result.warnings if as_json else ():
             common.tell(f"Warning: {warning}.")
         common.tell(f"Wrote {out}. Next: mdp-lp solve {out}")
 
 
-def _bins(text: str) -> float | list[float]:
-    try:
-        return (
-            [float(cut) for cut in text.split(",") if cut.strip()] if "," in text else float(text)
+def _several(option: str, given: list[str] | None) -> dict[str, list[str]]:
+    values: dict[str, list[str]] = {}
+    for text in given or ():
+        ((key, value),) = common.assignments(option, [text]).items()
+        values.setdefault(key, []).append(value)
+    return values
+
+
+def _one_each(option: str, given: list[str] | None) -> dict[str, str]:
+    values = _several(option, given)
+    if twice := [key for key in values if len(set(values[key])) > 1]:
+        raise InputError(
+            [Fault(option, "it is given two meanings: keep one", key) for key in twice]
         )
+    return {key: each[0] for key, each in values.items()}
+
+
+def _bins(text: str) -> float | list[float]:
+    from mdp_lp.spreadsheet.numbers import parse_number
+
+    try:
+        cuts = [parse_number(cut, ".") for cut in text.split(",") if cut.strip()]
+        return cuts if "," in text or not cuts else cuts[0]
     except ValueError:
         raise InputError(
             [Fault("--bins", "give a width, or cut points such as 10,20,30", text)]

@@ -7,6 +7,7 @@ from typing import Any
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, table
 from mdp_lp.fitting.fit import Fit
 from mdp_lp.fitting.uncertainty import Uncertainty
+from mdp_lp.model.base import Model
 from mdp_lp.wording import money, percent
 
 _TITLES = {
@@ -15,7 +16,7 @@ _TITLES = {
     "moves": "Conditions moved in a period with production and no maintenance",
     "deterioration": "Deterioration",
     "misreading": "Misreading: what each true condition is read as",
-    "actions": "Maintenance in the log",
+    "actions": "Maintenance in the records",
     "maintenance": "The effect of maintenance, before the period's wear",
     "defect_rate": "Defect rates",
 }
@@ -36,9 +37,9 @@ def fit_parts(result: Fit) -> Parts:
     if "check" in result.tables:
         yield Heading("The records beside the model")
         yield from table(result.tables["check"])
-        yield from (Paragraph(f"Warning: {warning}.", "lead") for warning in result.warnings)
+    yield from (Paragraph(f"Warning: {warning}.", "lead") for warning in result.warnings)
     yield Heading("What the uncertainty costs")
-    yield from _uncertainty_parts(result.uncertainty, result.model.labels.currency)
+    yield from _uncertainty_parts(result.uncertainty, result.model)
 
 
 def _read(records: str, source: str, sheet: str, rows: int, left_out: int, **more: Any) -> str:
@@ -49,7 +50,11 @@ def _read(records: str, source: str, sheet: str, rows: int, left_out: int, **mor
     return f"{records.capitalize()}, in {place}: {', '.join(facts)}. Columns for {more['columns']}."
 
 
-def _uncertainty_parts(found: Uncertainty, currency: str) -> Parts:
+def _uncertainty_parts(found: Uncertainty, model: Model) -> Parts:
+    currency, each = (
+        model.labels.currency,
+        f" a {model.labels.period}" * (model._criterion == "average"),
+    )
     if found.objective is None:
         yield Paragraph(f"This was not worked out: {found.reason.rstrip('.')}.")
         return
@@ -58,10 +63,10 @@ def _uncertainty_parts(found: Uncertainty, currency: str) -> Parts:
         f" ({percent((found.mean_loss or 0) / abs(found.objective))})" if found.objective else ""
     )
     yield Paragraph(
-        f"The fitted model's plan costs {money(found.objective, currency)}. In {len(found.losses)} "
-        f"models drawn from the estimates' sampling error, it loses {mean}{share} on average "
-        f"against each one's own best plan, and at most {high} in 95% of them. The best first "
-        f"action is another in {percent(found.first_action_changes or 0)}."
+        f"The fitted model's plan costs {money(found.objective, currency)}{each}. In "
+        f"{len(found.losses)} models drawn from the estimates' sampling error, it loses "
+        f"{mean}{share} on average against each one's own best plan, and at most {high} in 95% of "
+        f"them. {percent(found.first_action_changes or 0)} of them would start with another action."
     )
     if found.first_action_changes:
         yield from table(found.first_actions, "First actions, from the fitted plan's own", most=6)

@@ -30,11 +30,16 @@ class Times(NamedTuple):
     period: Ints  # consecutive periods have consecutive numbers
     unit: str | None
     days: Ints | None  # from 1970, if the rows are dated
+    hours: Floats | None = None  # of the day, if the rows have them
 
     @property
     def clock(self) -> Floats:
         """The time in periods, from 1970 if the rows are dated."""
-        return 1.0 * self.period if self.days is None else self.days / _DAYS[self.unit or "day"]
+        if self.days is None:
+            return 1.0 * self.period
+        return (self.days + (0 if self.hours is None else self.hours / 24)) / _DAYS[
+            self.unit or "day"
+        ]
 
     @property
     def span(self) -> str:
@@ -53,7 +58,8 @@ def read_times(
     """Rows that are not `spaced` are events, whose dates tell nothing of a period's length."""
     labels, heading = pd.Series(sheet.labels(name, required=False), dtype=str), heading_name(name)
     labels = labels[labels != ""]
-    if heading in ("month", "week", "quarter") and "year" in sheet and _are_parts(labels):
+    parts = ("month", "week", "quarter", *["day"] * ("month" in sheet))
+    if heading in parts and "year" in sheet and _are_parts(labels):
         return _dated(sheet, _with_years(sheet, heading, name), group, per, heading)
     compact = labels.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?").all()
     numbered = labels.str.fullmatch(r"[\d,. \xa0]*\d").all() and sheet.holds_numbers(name)
@@ -76,13 +82,17 @@ def read_times(
     days = sheet.dates(name, day_first)
     sheet.check()
     only_months = not labels.str.contains(r"\d+\D+\w+\W+\d|^\d{5}(?:\d{3})?$|[wW]\d").any()
-    return _dated(
-        sheet,
-        days,
-        group,
-        per or (None if spaced else "day"),
-        "month" if only_months and spaced else "day",
-    )
+    finest = "month" if only_months and spaced else "day"
+    times = _dated(sheet, days, group, per or (None if spaced else "day"), finest)
+    return times._replace(hours=_hours(labels))
+
+
+def _hours(labels: pd.Series) -> Floats | None:
+    found = labels.str.lower().str.extract(r"(\d{1,2}):(\d\d)(?::(\d\d))?\s*([ap])?")
+    hour, minute, second = (found[n].astype(float).fillna(0).to_numpy() for n in range(3))
+    hour = np.where(found[3].isna(), hour, hour % 12 + 12 * (found[3] == "p"))
+    hours = hour + minute / 60 + second / 3_600
+    return hours if hours.any() else None
 
 
 def _are_parts(labels: pd.Series) -> bool:
@@ -91,9 +101,13 @@ def _are_parts(labels: pd.Series) -> bool:
 
 def _with_years(sheet: Sheet, unit: str, name: str) -> np.ndarray:
     """Return the first day of each period that a year and a part of it name."""
-    prefix = {"month": "", "week": "w", "quarter": "q"}[unit]
+    prefix = {"week": "w", "quarter": "q"}.get(unit, "")
     days = np.full(len(sheet), "NaT", "datetime64[D]")
-    years, parts = sheet.labels("year"), sheet.labels(name)
+    # A year may be written only where it begins.
+    years = pd.Series(sheet.labels("year", required=False)).replace("", None).ffill().fillna("")
+    parts = (
+        sheet.labels("month") + "-" + sheet.labels(name) if unit == "day" else sheet.labels(name)
+    )
     for number, (year, part) in enumerate(zip(years, parts, strict=True)):
         try:
             days[number] = parse_date(f"{year}-{prefix}{re.sub('(?i)^[qw]', '', part)}", None)
@@ -124,6 +138,7 @@ def _dated(sheet: Sheet, dates: np.ndarray, group: Ints, per: str | None, finest
 def _unit_of(days: Ints, group: Ints) -> str | None:
     order = np.lexsort((days, group))
     gaps = np.diff(days[order])[np.diff(group[order]) == 0]
+    gaps = gaps[gaps > 0]
     fits = (
         u
         for u, (low, high, _) in UNITS.items()

@@ -257,7 +257,7 @@ def _beside(chosen: Candidate, x: Ints, season: Ints) -> Comparison:
     )
     mean = weights @ means
     sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
-    doubt = _ERRORS * np.std((x - x.mean()) ** 2) / np.sqrt(len(x))
+    doubt = _ERRORS * max(np.std((x - x.mean()) ** 2), sd**2) / np.sqrt(len(x))
     alike = abs(x.var() - sd**2) <= max(doubt, 0.5 * sd**2, 1e-9)
     figures = [
         ("mean demand", x.mean(), mean, bool(np.isclose(x.mean(), mean, 1e-3))),
@@ -269,7 +269,11 @@ def _beside(chosen: Candidate, x: Ints, season: Ints) -> Comparison:
         doubt = _ERRORS * np.std(x - means[season]) / np.sqrt(late.sum())
         steady = abs(seen - expected) <= max(doubt, 0.1 * expected)
         figures.append((f"mean demand of the last {late.sum():,} periods", seen, expected, steady))
-    remedies = "", "Try another --distribution", "Fit the later records alone, or use --seasons"
+    remedies = (
+        "",
+        "Try another --distribution",
+        "Look for a trend, a mistyped date" + " or --seasons" * (len(laws) == 1),
+    )
     warnings = [
         f"the {name} is {seen:.4g}, and {fitted:.4g} in the model. {remedy}".rstrip(". ")
         for (name, seen, fitted, agrees), remedy in zip(figures, remedies, strict=False)

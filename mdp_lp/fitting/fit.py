@@ -50,7 +50,7 @@ _NEEDS = {
 class Fit:
     """`tables` holds the counts, estimates and 95% intervals; `notices` all that was assumed.
 
-    `warnings` are the notices that say where the model and its records disagree.
+    `warnings` are the notices that doubt what was read, or that the model fits it.
     """
 
     model: ProductionModel
@@ -127,7 +127,7 @@ def fit(
 
     How the records are read:
     columns: the heading of each role, such as {"machine": "bus_id"}.
-    only: keep the rows with these values, such as {"group": 4}.
+    only: keep the rows with these values, such as {"group": 4} or {"sku": ["A", "B"]}.
     per: "day", "week", "month", "quarter" or "year". Order lines are summed over it.
     bins: one width, or cut points, that turn a reading into a condition. Falling ones mean
         that high is good.
@@ -179,8 +179,13 @@ def fit(
             error.faults, source.rstrip(",") if len(error.faults) == 1 else source
         ) from None
     compared = [each.comparison for each in estimates.values() if each.comparison]
-    warnings = [warning for each in compared for warning in each.warnings]
+    warnings = [warning for log in records.values() for warning in log.warnings]
+    warnings += [warning for each in compared for warning in each.warnings]
     notices = [notice for log in records.values() for notice in log.sheet.notices]
+    if idle := [key for key in changes if key.startswith("demand.") and "demand" in found]:
+        notices.append(f"the estimated demand replaces {listed(idle)}")
+    if not isinstance(model, Model) and Path(model).suffix.lower() == ".xlsx":
+        notices.append(f"your own sheets and notes stay in {model}, and not in the fitted model")
     tables = {"records": pd.DataFrame([{"records": k} | r.described() for k, r in records.items()])}
     tables |= {name: table for each in estimates.values() for name, table in each.tables.items()}
     if figures := [row for each in compared for row in each.figures]:

@@ -13,6 +13,7 @@ from mdp_lp.fitting.calendar import UNITS
 from mdp_lp.fitting.records import Records
 
 _MOST_PERIODS = 1_000_000
+_WORKING_DAY = "working day"
 _PRODUCTS = {"sku", "product", "item", "part", "article", "material"}
 
 
@@ -41,7 +42,11 @@ def read_history(records: Records) -> History:
     if time:
         # A product that sold nothing in the first or last weeks was still on sale then.
         rows, kept = (records.whole, records.kept) if per else (sheet, slice(None))
-        span, unit, days = records.read_times(rows, time, np.zeros(len(rows), int))
+        span, unit, days, _ = records.read_times(rows, time, np.zeros(len(rows), int))
+        if unit == "day" and days is not None and not per and _are_working_days(days):
+            monday = np.datetime64("1969-12-29")
+            span, unit = np.busday_count(monday, days.astype("datetime64[D]")), _WORKING_DAY
+            sheet.notice("no row falls on a weekend, so a period is a working day")
         period, unit = span[kept], None if days is None else unit
     if time and not per and not records.across:
         remedy = (
@@ -56,6 +61,8 @@ def read_history(records: Records) -> History:
             sheet.notice(
                 f"the {count:,} products under {column} {fate}: --only {column}=NAME picks one"
             )
+
+    _warn_of_overlap(records, period)
 
     first, end = int(span.min()), int(span.max()) + 1
     if end - first > _MOST_PERIODS:
@@ -79,6 +86,20 @@ def read_history(records: Records) -> History:
     if known.sum() < 2:
         raise InputError("at least two periods with a known demand are needed", sheet.source)
     return History(first + np.flatnonzero(known), total[known].astype(np.int64), unit, end)
+
+
+def _are_working_days(days: Ints) -> bool:
+    return bool(np.ptp(days) > 7 and np.is_busday(days.astype("datetime64[D]")).all())
+
+
+def _warn_of_overlap(records: Records, period: Ints) -> None:
+    """Exports that follow each other share one period at most."""
+    files = pd.Series(records.file).groupby(period).nunique()
+    if (shared := int((files > 1).sum())) > records.file.max():
+        records.warn(
+            f"{shared:,} periods have rows in several files, and were summed. If the files "
+            "overlap, that counts some orders twice"
+        )
 
 
 def _amounts(records: Records, name: str) -> Floats:
@@ -107,7 +128,7 @@ def seasons_of(history: History, count: int) -> tuple[Ints, int]:
     if history.unit == "week" and count == 52:
         mondays = pd.DatetimeIndex((7 * period - 3).astype("datetime64[D]"))
         season = np.minimum(mondays.isocalendar().week.to_numpy(int), 52) - 1
-    elif history.unit and count == UNITS[history.unit][2]:
+    elif history.unit and count == (5 if history.unit == _WORKING_DAY else UNITS[history.unit][2]):
         season = period % count  # January, the first quarter or Monday comes first
     else:
         season = (period - period[0]) % count

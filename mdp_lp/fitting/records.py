@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from mdp_lp import limits
@@ -17,6 +19,7 @@ from mdp_lp.fitting.calendar import UNITS, Times, read_times
 from mdp_lp.spreadsheet.dates import parse_date
 from mdp_lp.spreadsheet.headings import heading_key
 from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet, stacked
+from mdp_lp.wording import listed
 
 Sources: TypeAlias = Source | list[Source] | tuple[Source, ...]
 
@@ -33,6 +36,9 @@ ROLES = {
 }
 _TIME_WORDS = {"date", "period", "day", "week", "month", "quarter", "year", "cycle"}
 _MACHINE_WORDS = ("equipment", "equipment_id", "unit_id", "unit_number", "engine", "unit")
+_ALSO = {"demand": {*ROLES["demand"], "pieces"}, "period": {"date"}}
+_MONEY = re.compile(r"[$€£¥]|\b(?:USD|EUR|GBP)\b")
+_SUMMARY = re.compile(r"(?i)(?:grand |sub-? ?)?totals?:?|all(?: products| items)?|average|mean")
 _MISSING = ("na", "n/a", "#n/a", "nan", "null")
 FEW = 10  # an estimate from fewer observations is named as such
 
@@ -96,6 +102,9 @@ class Records:
             name for role in roles for name in (*ROLES[role], reading.columns.get(role, role))
         ]
         sources = source if isinstance(source, list | tuple) else [source]
+        paths = [Path(s).resolve() for s in sources if not isinstance(s, pd.DataFrame)]
+        if twice := [path for path in paths if paths.count(path) > 1]:
+            raise InputError("it is given twice: give it once", str(twice[0].name))
         sheets = [read_sheet(s, [*expected, *reading.only], reading.encoding) for s in sources]
         for each in sheets:
             each.require()
@@ -103,26 +112,59 @@ class Records:
         self.columns: dict[str, str] = {}  # the heading that was used for each role
         self.times: Times | None = None
         self.across = ""  # the headings that are periods, in a table that has such
-        self.sheet = stacked([self._by_period(each, roles[0]) for each in sheets])
-        self.whole = sheet = self.sheet
+        sheets = (
+            [self._without_summaries(each) for each in sheets] if roles[0] == "demand" else sheets
+        )
+        sheets = [self._by_period(each, roles[0]) for each in sheets]
+        self.whole = sheet = stacked(sheets)
+        self.warnings: list[str] = []
+        self.labels: set[str] = set()  # of the maintenance, if it has any
         self.filters = [name for name in reading.only if name in sheet]
         self.kept = np.ones(len(sheet), bool)
         for name in self.filters:
-            self.kept &= sheet.labels(name, required=False) == str(reading.only[name])
+            self.kept &= self._matching(name, reading.only[name])
             if not self.kept.any():
                 raise InputError(f"no row has {name} = {reading.only[name]}", sheet.source)
         self.sheet = sheet.select(self.kept)
         self._left_out = np.zeros(len(self.sheet), bool)
+        self.file = np.repeat(np.arange(len(sheets)), list(map(len, sheets)))[self.kept]
+
+    def _matching(self, name: str, wanted: Any) -> Flags:
+        """Letter case counts only where some label is spelt exactly as it is wanted."""
+        labels, found = pd.Series(self.whole.labels(name, required=False), dtype=str), []
+        for value in map(str, wanted if isinstance(wanted, list | tuple) else [wanted]):
+            same = labels == value
+            found.append(same if same.any() else labels.str.casefold() == value.casefold())
+            if not found[-1].any():
+                raise InputError(f"no row has {name} = {value}", self.whole.source)
+        return np.any(found, axis=0)
+
+    def _without_summaries(self, sheet: Sheet) -> Sheet:
+        """Among records, a row that is called a total or an average is never one of them."""
+        found = np.zeros(len(sheet), bool)
+        for name in (name for name in sheet.headings if name not in self.reading.only):
+            codes, labels = pd.factorize(sheet.labels(name, required=False))
+            found |= np.array([bool(_SUMMARY.fullmatch(label)) for label in labels])[codes]
+        if found.all() or not found.any():
+            return sheet
+        sheet.notice(f"left out as totals or averages: {some_rows(sheet.rows[found])}")
+        sheet.left_out += int(found.sum())
+        return sheet.select(~found)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(f"{Path(self.sheet.source).name}: {text}")
 
     def _by_period(self, sheet: Sheet, role: str) -> Sheet:
         """Return a table with a column for each period as one with a row for each."""
         periods = [name for name, typed in sheet.headings.items() if _is_period(typed)]
-        named = self.reading.columns.get(role)
+        months = [name for name, typed in sheet.headings.items() if _is_month(typed)]
+        in_years = "year" in sheet and len(months) > max(len(periods), 2)
+        periods, named = months if in_years else periods, self.reading.columns.get(role)
         if len(periods) < 2 or role not in ("demand", "condition") or (named or role) in sheet:
             return sheet
         self.across = " to ".join(sheet.headings[periods[end]] for end in (0, -1))
         years = all(len(sheet.headings[name]) == 4 for name in periods)
-        self.columns |= {"period": "year" if years else "date", role: role}
+        self.columns |= {"period": "month" if in_years else "year" if years else "date", role: role}
         long = sheet.melted(periods, self.columns["period"], role)
         # A machine is not inspected in every period, but a blank demand is worth a notice.
         return long.select(~long.blank(role)) if role == "condition" else long
@@ -168,7 +210,10 @@ class Records:
             found = found or [name for name in timed if name in _TIME_WORDS]
         if role == "machine" and not found:
             found = [name for name in _MACHINE_WORDS if name in sheet][:1]
+        if role == "period" and {"month", "day"} == set(found) and "year" in sheet:
+            return "day"
         if len(found) == 1 or role in found:
+            self._name_the_others(role, found[0], taken)
             return found[0]
         if not found and not required:
             return None
@@ -178,6 +223,28 @@ class Records:
             f"{problem} the {role} ({headings}): name it, as in --column {role}=HEADING",
             sheet.source,
         )
+
+    def _name_the_others(self, role: str, chosen: str, taken: set[str]) -> None:
+        """A heading that is only like a role's may still be the one that was meant."""
+        headings = {heading_key(name): typed for name, typed in self.sheet.headings.items()}
+        typed, words = headings[heading_key(chosen)], _ALSO.get(role, set())
+        if role == "demand" and _MONEY.search(typed):
+            raise InputError(
+                f"{typed} is money, and demand is in units: name their column, as in --column "
+                "demand=HEADING",
+                self.sheet.source,
+            )
+        others = [
+            other
+            for name, other in self.sheet.headings.items()
+            if words & set(name.split("_"))
+            and heading_key(name) not in {*taken, heading_key(chosen)}
+        ]
+        if others and heading_key(chosen) != role:
+            self.warn(
+                f"the {role} was read from {typed}, and not from {listed(others, 'or')}. "
+                f'--column "{role}={others[0]}" changes that'
+            )
 
     def required(self, role: str) -> str:
         name = self.column(role)
@@ -215,6 +282,12 @@ class Records:
             levels = np.floor(sheet.numbers(name, required=False) / reading.bins + 1e-9)
             sheet.reject(name, levels < 0, "bins of one width start at 0: give cut points instead")
         sheet.check()
+        if reading.bins is not None and len(np.unique(levels[~np.isnan(levels)])) == 1 < len(sheet):
+            values = sheet.numbers(name, required=False)
+            self.warn(
+                f"the readings run from {np.nanmin(values):g} to {np.nanmax(values):g}, and --bins "
+                "puts them all in one condition"
+            )
         return levels
 
     def conditions(self, name: str, levels: Floats, count: int) -> Floats:
@@ -241,6 +314,10 @@ def _is_period(heading: str) -> bool:
         return bool(parse_date(heading, True))
     except ValueError:
         return False
+
+
+def _is_month(heading: str) -> bool:
+    return heading.rstrip(".").isalpha() and _is_period(f"{heading} 2000")
 
 
 def condition_count(reading: Reading, in_model: int | None, levels: Sequence[Floats]) -> int:

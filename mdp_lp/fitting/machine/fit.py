@@ -65,7 +65,7 @@ def fit_machine(
         )
         effects = {name: _effect(keys, count) for name, keys in actions.items()}
         known = [fitting(matrix), *list(effects.values())[1:]]
-        yield "condition", _of_log(log, Wear(log, rows.sheet, count, known, pooled, noisy), effects)
+        yield "condition", _of_log(log, Wear(log, rows, count, known, pooled, noisy), effects)
     if counts := graded.get("quality"):
         errors = [
             _valid(fields.number(0, 1), given("quality", k)) or 0

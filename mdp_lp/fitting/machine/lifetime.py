@@ -18,6 +18,7 @@ from mdp_lp.fitting.estimates import Comparison
 from mdp_lp.fitting.machine.log import Log
 
 _FEWEST_RUNS = 5
+_UNWATCHED = 0.1  # the share that may be in conditions where no run is left
 _POINTS = 200
 _ERRORS = 3  # standard errors, beyond which a difference is not chance
 _LONGER = 1.3  # nor is a time less than this many times another worth a warning
@@ -142,6 +143,8 @@ def _reached(stays: _Stays, size: int) -> pd.DataFrame:
     when = pd.Series(np.flatnonzero(moved)).groupby(np.searchsorted(ages, stays.end[moved])).groups
     shares, rows, movers = np.eye(size)[0], [], np.flatnonzero(moved)
     for n in range(int(np.cumprod(at_risk.sum(axis=1) >= _FEWEST_RUNS).sum())):
+        if shares[:-1] @ (at_risk[n, :-1] == 0) > _UNWATCHED:
+            break
         which = movers[when.get(n, [])]
         source = stays.condition[which]
         flow = shares[source] / at_risk[n, source]

@@ -18,7 +18,7 @@ from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.errors import InputError
 from mdp_lp.fitting.calendar import Times
 from mdp_lp.fitting.machine.work import read_actions, read_work
-from mdp_lp.fitting.records import Records, some_rows
+from mdp_lp.fitting.records import FEW, Records, some_rows
 
 # What can happen in a log. A number above 0 is that maintenance action.
 WEAR, UNLOGGED, START = 0, -1, -2
@@ -94,13 +94,12 @@ def read_log(
     machine_column, produced_column = (
         records.column(role, required=False) for role in ("machine", "produced")
     )
-    labels = sheet.labels(machine_column) if machine_column else np.full(len(sheet), "")
-    machine, machines = pd.factorize(labels)
+    machine, machines = _machines(records, machine_column, time)
     times = records.read_times(sheet, time, machine)
-    stamps = pd.Series(sheet.labels(time))
     if not machine_column:
+        repeated = pd.MultiIndex.from_arrays([machine, times.clock]).duplicated()
         remedy = "an earlier row has this time. If it is another machine's, add --column "
-        sheet.reject(time, stamps.duplicated().to_numpy(), remedy + "machine=HEADING")
+        sheet.reject(time, repeated, remedy + "machine=HEADING")
     logged = read_actions(records, names, aliases)
     rows = pd.DataFrame(
         {
@@ -108,7 +107,6 @@ def read_log(
             "clock": times.clock,
             "action": 0 if logged is None else logged,
             "produced": 1.0 * sheet.flags(produced_column) if produced_column else 1.0,
-            "stamp": pd.factorize(stamps, sort=True)[0],  # orders the hours of one day
         }
     )
     sheet.check()
@@ -120,10 +118,10 @@ def read_log(
             "no column says whether a machine produced, so every period counts as producing"
         )
 
-    rows["period"] = _periods_read(records, rows, ~np.isnan(levels))
+    rows["period"] = _periods_read(records, rows, levels)
     events = pd.concat([rows, *[work] * (work is not None)], ignore_index=True)
     events = events.assign(unread=events["period"].isna())
-    events = events.sort_values(["machine", "clock", "unread", "stamp"], kind="stable")
+    events = events.sort_values(["machine", "clock", "unread"], kind="stable")
     readings = events[~events["unread"]]
     periods = readings.groupby("machine")["period"].diff().fillna(0).to_numpy(np.int64)
     at, producing = readings.index.to_numpy(), float(rows["produced"].mean())
@@ -137,22 +135,61 @@ def read_log(
         course,
         courses,
         producing,
-        np.bincount(events["action"], minlength=len(names)),
+        _actions_done(events, len(names)),
     )
 
 
-def _periods_read(records: Records, rows: pd.DataFrame, read: Flags) -> pd.Series:
+def _machines(records: Records, column: str | None, time: str) -> tuple[Ints, Any]:
+    """With no column for them, files that cover the same times are a machine each."""
+    sheet = records.sheet
+    if column:
+        return pd.factorize(sheet.labels(column))
+    one = np.zeros(len(sheet), np.intp)
+    if records.file.any():
+        clock = pd.Series(records.read_times(sheet, time, records.file).clock)
+        spans = clock.groupby(records.file).agg(["min", "max"]).sort_values("min")
+        if (spans["min"].to_numpy()[1:] < spans["max"].to_numpy()[:-1]).any():
+            sheet.notice("no column names the machine, so each file is taken to be one")
+            return pd.factorize(records.file.astype(str))
+    return one, [""]
+
+
+def _refuse_merged_machines(records: Records, readings: pd.DataFrame) -> None:
+    """Readings of one period that often differ, and that some label tells apart, are of several."""
+    first = readings.groupby(["machine", "period"])["level"].transform("first")
+    spare = readings.duplicated(["machine", "period"]).sum()
+    if 4 * (readings["level"] != first).sum() <= max(spare, FEW):
+        return
+    for name in (name for name in records.sheet.headings if name not in records.columns.values()):
+        labelled = readings.assign(label=records.sheet.labels(name, required=False)[readings.index])
+        few = 2 * labelled["label"].nunique() < len(readings) / readings["machine"].nunique()
+        if few and 10 * labelled.duplicated(["machine", "period", "label"]).sum() < spare:
+            typed = records.sheet.headings[name]
+            remedy = (
+                f'--column "machine={typed}"'
+                if "machine" not in records.columns
+                else "a name of its own for each machine"
+            )
+            raise InputError(
+                f"a machine has different readings in one period, one for each {typed}. If those "
+                f'are different machines, give {remedy}. Or keep one, with --only "{typed}=…"',
+                records.sheet.source,
+            )
+
+
+def _periods_read(records: Records, rows: pd.DataFrame, levels: Floats) -> pd.Series:
     """Return the period that each reading opens, from its machine's first. Others have none.
 
     The time that has passed decides, as 28 December and 4 January are not a year apart.
     """
-    if not read.all():
+    if not (read := ~np.isnan(levels)).all():
         records.leave_out(~read, "have no reading")
-    readings = rows[read].sort_values("stamp", kind="stable")
+    readings = rows[read]
     passed = readings["clock"] - readings.groupby("machine")["clock"].transform("min")
     readings = readings.assign(period=passed.round(), off=(passed - passed.round()).abs())
     nearest = readings.sort_values("off", kind="stable").drop_duplicates(["machine", "period"])
     if (spare := read & ~rows.index.isin(nearest.index)).any():
+        _refuse_merged_machines(records, readings.assign(level=levels[read]))
         records.leave_out(spare, "are further readings in a period that already has one")
     return nearest["period"]
 
@@ -184,8 +221,15 @@ def _remark(
     if daily and gaps and np.is_busday(np.asarray(times.days).astype("datetime64[D]")).all():
         sheet.notice(
             "no row falls on a weekend, and yet those days count as periods. If the machines "
-            "rest then, number the working days"
+            "rest then, number the working days in a column headed period"
         )
+
+
+def _actions_done(events: pd.DataFrame, count: int) -> Ints:
+    """A row of the log counts as none unless a job is on its date."""
+    jobs = events.drop_duplicates(["machine", "clock", "action"])
+    idle = jobs.duplicated(["machine", "clock"], keep=False) & (jobs["action"] == 0)
+    return np.bincount(jobs["action"][~idle], minlength=count)
 
 
 def _courses(

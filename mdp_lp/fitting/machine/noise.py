@@ -73,7 +73,7 @@ def judge(log: Log, pooled: bool, start: Floats, free: Flags) -> Verdict:
         return Verdict(both, True)
     if _reads_in_order(misread) and bic(misread) < bic(exact):
         return Verdict(misread, True)
-    return Verdict(both if better else misread, False, better)
+    return Verdict(min(both, misread, key=bic), False, better)
 
 
 def of_whole_log(found: Maximum, log: Log) -> Maximum:

@@ -26,6 +26,8 @@ def fit_defect_rates(
     """`conditions` are those in which the units were made, after any maintenance."""
     sheet, names = records.sheet, [records.required(role) for role in ("inspected", "defective")]
     inspected, defective = (sheet.whole_numbers(name, required=False) for name in names)
+    shares = np.char.endswith(sheet.labels(names[1], required=False).astype(str), "%")
+    sheet.reject(names[1], shares, "give a count of units, not a share")
     sheet.reject(names[1], defective > inspected, "more are defective than were inspected")
     sheet.check()
     known = ~np.isnan(conditions + inspected + defective)
@@ -72,6 +74,13 @@ def fit_defect_rates(
         )
     if alpha or beta:  # inspection rejects p·(1 − β) + (1 − p)·α of the units
         sheet.notice("the rates allow for the model's false_reject_rate and miss_rate")
+        if len(
+            odd := np.flatnonzero((trials > 0) & ((figures[2] < alpha) | (figures[1] > 1 - beta)))
+        ):
+            records.warn(
+                f"the rejects in {counted('condition', odd.tolist())} are fewer than false rejects "
+                "alone would give, or more than the miss rate allows: check those two rates"
+            )
         figures = np.clip((figures - alpha) / (1 - alpha - beta), 0, 1)
     counts = {
         "condition": np.arange(count),

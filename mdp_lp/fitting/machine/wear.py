@@ -22,8 +22,7 @@ from mdp_lp.fitting.machine.likelihood import (
 )
 from mdp_lp.fitting.machine.log import WEAR, Log
 from mdp_lp.fitting.machine.maximum import Maximum, maximise
-from mdp_lp.fitting.records import FEW, wilson
-from mdp_lp.spreadsheet.sheet import Sheet
+from mdp_lp.fitting.records import FEW, Records, wilson
 from mdp_lp.wording import counted, percent
 
 _Z = 1.96
@@ -38,21 +37,31 @@ class Wear:
     def __init__(
         self,
         log: Log,
-        sheet: Sheet,
+        records: Records,
         size: int,
         given: Sequence[Floats | None],
         pooled: bool,
         noisy: bool | None,
     ) -> None:
-        self.log, self.size, self.pooled = log, size, pooled
-        self._sheet, self._given = sheet, given
+        self.log, self.size, self.pooled, sheet = log, size, pooled, records.sheet
+        improved, worsened = (int((log.left_alone & (s * log.move > 0)).sum()) for s in (-1, 1))
+        if improved > max(3 * worsened, FEW):
+            raise InputError(
+                f"with no maintenance the machines improve {improved:,} times and worsen "
+                f"{worsened:,}. Conditions count from the best: reverse --bins or --grades",
+                sheet.source,
+            )
+        self._sheet, self._warn, self._given = sheet, records.warn, given
         self._fallback = np.array([np.eye(size) if m is None else m for m in [*given, *[None] * 3]])
         hidden = self._hidden_fit(noisy)
         self.noisy = hidden is not None
         self.wear, self.effects = self._exact_fit() if hidden is None else (hidden, hidden)
-        if not self.wear.counts[WEAR].any():
+        if not self.wear.counts[WEAR].any() or (
+            pooled and log.level.min() == log.level.max() >= size - 1 > 0
+        ):
             raise InputError(
-                "no period has production without maintenance, so wear cannot be seen", sheet.source
+                "wear cannot be seen: no machine that could wear produced without maintenance",
+                sheet.source,
             )
         self._remark_on_wear()
 
@@ -120,6 +129,8 @@ class Wear:
             return None
         found = noise.of_whole_log(verdict.hidden, log)
         counts = found.counts[MISREADING]
+        if noisy is None and np.trace(counts) > counts.sum() - _ONCE:
+            return None
         self._sheet.notice(
             "the readings are noisy, so the wear and the misreadings were fitted together, as a "
             f"hidden Markov model. About {percent(1 - np.trace(counts) / counts.sum())} show "
@@ -138,6 +149,12 @@ class Wear:
         idle = log.left_alone & (log.worked == 0) & (log.condition > log.before)
         self._leave_out(log.improved, "improved with no maintenance")
         self._leave_out(idle, "worsened while idle")
+        hidden = (log.improved & (log.periods > 1)).sum()
+        if hidden > max(FEW, (log.left_alone & (log.move > 0)).sum() / 10):
+            self._warn(
+                "some maintenance is not in the records. Where it fell between two readings, it "
+                "may hide wear, which is then higher than fitted. Give it with --maintenance"
+            )
         used = log.paired & ~log.improved & ~idle
         every = ExactReadings(log, self.size, self.pooled, used)
         if log.periods.max() > 1:

@@ -43,6 +43,7 @@ def read_actions(records: Records, names: Sequence[str], aliases: Mapping[str, s
         f"give one of {', '.join(names)}, or say which it means, as in --action LABEL={names[-1]}"
     )
     sheet.reject(name, actions < 0, remedy)
+    records.labels = set(labels)
     return actions
 
 
@@ -62,6 +63,9 @@ def read_work(
     if not labelled and (idle := [label for label in aliases if str(label) not in log.sheet]):
         remedy = "no column has this heading, or holds labels: see --column maintenance=HEADING"
         raise InputError([Fault("actions", remedy, label) for label in idle], log.sheet.source)
+    seen = {label for each in (log, orders) if each for label in each.labels}
+    if idle := [a for a in map(str, aliases) if a.casefold() not in seen and a not in log.sheet]:
+        log.sheet.notice(f"no row has the label {listed(idle, 'or')}, which --action names")
     if not jobs and not labelled:
         used = log.columns.values()
         headings = log.sheet.headings.items()
@@ -108,7 +112,9 @@ def _work_orders(
     sheet.check()
     if "machine" not in log.columns and len(set(labels)) == 1:
         labels = np.full(len(sheet), machines[0])
-    machine = machines.get_indexer(labels)
+    machine, folded = machines.get_indexer(labels), machines.str.casefold()
+    if folded.is_unique:
+        machine = folded.get_indexer(pd.Index(labels).str.casefold())
     if (machine < 0).all():
         raise InputError(
             f"none of its machines, such as {labels[0]!r}, is in {log.sheet.source}: spell them "
@@ -128,6 +134,8 @@ def _clock(log: Records, sheet: Sheet, name: str) -> tuple[Times, Floats]:
     years = own.days is None and own.unit == "year"
     per = None if own.days is None and not years else own.unit
     times = read_times(sheet, name, group, per, log.reading.day_first, spaced=False)
+    if own.hours is not None and times.hours is None and times.days is not None:
+        times = times._replace(hours=np.full(len(sheet), 23.99))  # after that day's reading
     if (own.days is None) == (times.days is None):
         return times, times.clock
     if years:
