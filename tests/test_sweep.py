@@ -9,6 +9,7 @@ from support import BUDGET, ROOT, baseline, frame, limited, random_frame
 
 import mdp_lp
 from mdp_lp.analysis import scenario
+from mdp_lp.workers import workers
 
 SETUP = "production.setup_cost"
 COSTS = {3: 85.200223517, 4: 89.150667455, 10: 111.771554641}
@@ -171,3 +172,12 @@ def test_a_user_s_labels_keep_their_symbols_in_a_fresh_or_resumed_sweep(tmp_path
         written = (tmp_path / "sweep.csv").read_text(encoding="utf-8")
         assert "é…" in written
         assert "wait -> a → b" in written
+
+
+def test_a_dask_cluster_with_no_workers_is_named():
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        pytest.warns(mdp_lp.Notice, match="has no workers"),
+        workers(scheduler=cluster.scheduler_address),
+    ):
+        pass

@@ -1,0 +1,116 @@
+"""Many constraints by Newton's method, and solves that stop at a gap."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import BUDGET, baseline, benchmark, binding_rows, extra_actions, random_frame, seeds
+
+import mdp_lp
+
+
+@pytest.fixture(autouse=True)
+def no_ranges(monkeypatch):
+    """The range of each price takes far longer than these solves."""
+    monkeypatch.setattr("mdp_lp.lp.prices.sensitivity.EXACT_STATES", 0)
+
+
+def each(measure, **keys):
+    return {"measure": measure, "each_period": True} | keys
+
+
+def solved(model, **options):
+    """Return the solution, if Newton's method found it without the master's help."""
+    said = []
+    solution = mdp_lp.solve(model, "decomposition", progress=said.append, **options)
+    assert any(line.startswith("step") for line in said)
+    assert not any(line.startswith("round") for line in said)
+    return solution
+
+
+def weekly(horizon=14, **changes):
+    budget = each("maintenance_cost", max=0.5)
+    return baseline({"horizon": horizon, "constraints.budget": budget} | changes)
+
+
+CASES = {
+    "budgets": {},
+    "a discount": {"discount": 0.9, "terminal.inventory_value": 1},
+    "seasons and imperfect repair": {
+        "demand.p": [0.3 + 0.1 * np.sin(t) for t in range(14)],
+        "maintenance.repair": {"cost": 1, "effect": [[1, 0, 0], [0.7, 0.3, 0], [0.2, 0.5, 0.3]]},
+    },
+    "a where, a ratio and backorders": {
+        "inventory.backorders": 2,
+        "inventory.backorder_cost": 1,
+        "constraints.fill": each("fill_rate", min=0.7),
+        "constraints.worn": each("setups", where={"machine": [1]}, max=0.3),
+    },
+    "exact amounts": {"constraints.budget": each("units_produced", min=4.5, max=4.5)},
+}
+
+
+@pytest.mark.parametrize("changes", CASES.values(), ids=CASES)
+def test_it_gives_the_lp_s_optimum_at_a_vertex(changes):
+    model = weekly(**changes)
+    solution, optimum = solved(model), mdp_lp.solve(model, "lp").objective
+    assert (solution.status, solution.objective) == (
+        "optimal",
+        approx(optimum, 1e-8),
+    )
+    assert solution.constraints["slack"].min() >= -1e-8
+    assert extra_actions(solution) <= binding_rows(solution)
+
+
+def test_a_budget_for_each_of_52_weeks_has_its_reference_optimum_and_the_lp_s_prices():
+    solution, by_lp = solved(weekly(52)), mdp_lp.solve(weekly(52), "lp")
+    assert solution.objective == approx(1101.03081, abs=5e-6)
+    prices = [each.constraints["shadow_price"].to_numpy() for each in (solution, by_lp)]
+    assert prices[0] == approx(prices[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", seeds(4, 60))
+def test_random_tables_agree_with_the_lp(seed):
+    model = mdp_lp.from_frame(random_frame(seed, 20, 4), horizon=15)
+    most = 0.8 * mdp_lp.solve(model, "dp").totals["fuel"] / 15
+    model = model.with_changes({"constraints.fuel": each("fuel", max=most)})
+    found = []
+    for method in ("lp", "decomposition"):
+        try:
+            found.append(mdp_lp.solve(model, method).objective)
+        except mdp_lp.InfeasibleError:
+            found.append(np.inf)
+    assert found[1] == approx(found[0], rel=1e-7)
+
+
+def test_rows_that_cannot_all_be_met_are_infeasible():
+    model = weekly(**{"constraints.fill": each("fill_rate", min=0.95)})
+    with pytest.raises(mdp_lp.InfeasibleError, match="fill"):  # six in stock serve 87% at most
+        mdp_lp.solve(model, "decomposition")
+
+
+def test_ctrl_c_gives_a_policy_that_keeps_the_rows_with_a_true_bound():
+    def press(line):
+        if line.startswith("step 4"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(mdp_lp.Interrupted) as stop:
+        mdp_lp.solve(weekly(), "decomposition", progress=press)
+    solution, optimum = stop.value.solution, mdp_lp.solve(weekly(), "lp").objective
+    assert solution.status == "limit" and solution.constraints["slack"].min() >= -1e-8
+    assert solution.bound <= optimum * (1 + 1e-9) and optimum <= solution.objective < 1.05 * optimum
+
+
+def test_a_gap_stops_the_solve_once_it_is_proved(cli, tmp_path):
+    model, optimum = benchmark("half-year"), 1776.54275
+    solution = mdp_lp.solve(model, gap=1e-2)
+    assert solution.status == "within_gap" and 1e-7 < solution.gap <= 1e-2
+    assert solution.bound < optimum < solution.objective
+    options = "solve", str(BUDGET), "--deterministic", "--gap", "0.01"
+    assert cli(*options, "--json", "--out", "r")["status"] == "within_gap"
+    assert "Within" in cli(*options) and "agrees" in cli("verify", str(BUDGET), "r")
+    assert "give a share" in cli("solve", str(BUDGET), "--gap", "5", status=2)
+
+
+def test_auto_counts_the_rows():
+    one = baseline({"horizon": 12, "constraints.budget": {"measure": "maintenance_cost", "max": 6}})
+    assert [mdp_lp.solve(model).method for model in (one, weekly(12))] == ["decomposition", "lp"]
