@@ -33,6 +33,7 @@ _LARGE_STATES, _ROWS_IF_LARGE = 1_000_000, 30
 _FEW_BROKEN = 3
 _NEAR = 1e-5  # the gap from which the crossover is tried
 _MOST_STEPS = 100
+_MOST_CROSSOVERS = 4  # more fail alike, where a row can only just be met
 _KEPT_POLICIES = 3
 
 
@@ -83,7 +84,7 @@ class _Search:
     def run(self, target: float) -> None:
         self._control.report("looking for first prices")
         ascent, near = Ascent(self._problem, self.proof, self._control), _NEAR
-        dear = self.proof.bound + ascent.size
+        dear, crossovers = self.proof.bound + ascent.size, 0
         for step in range(1, _MOST_STEPS + 1):
             distance, point = ascent.step() / ascent.size, ascent.point
             self._remember(point.multipliers, point.followed)
@@ -91,7 +92,9 @@ class _Search:
             if step % 10 == 0 or point.value > dear:
                 self._require_feasible()
             if distance <= near:
-                if self._cross_over(ascent, target) or (near := distance / 5) < ROUNDING:
+                near, crossovers = distance / 5, crossovers + 1
+                is_last = near < ROUNDING or crossovers == _MOST_CROSSOVERS
+                if self._cross_over(ascent, target) or is_last:
                     break
                 ascent.refresh()
         self._prove(self._decomposition)
