@@ -47,6 +47,7 @@ METHODS = ("auto", "lp", "decomposition", "dp")
 # In units of `lp_work`, of which half a million take about a second.
 _UNNOTICED_LP, _BEARABLE_LP = 100_000, 50_000_000
 _MASTER_WORK, _NEWTON_WORK = 2_500, 400_000  # by the square of the rows, and for any number
+_NEWTON_ALONE = "newton"  # the decomposition, which gives up where its master would take over
 _BEYOND = "its figures span more than HiGHS can resolve. Use the method decomposition."
 
 
@@ -103,15 +104,21 @@ def solve_fastest(
 
 def _prefers_lp(problem: Problem) -> bool:
     """The LP is written out where nobody would notice, or where its rows make it the quicker."""
-    other = _MASTER_WORK * len(problem.rows) ** 2 / len(problem.blocks)
-    if has_many_rows(problem):
-        other = min(other, _NEWTON_WORK)
-    return lp_work(problem) <= min(max(other, _UNNOTICED_LP), _BEARABLE_LP)
+    other = min(_master_work(problem), _NEWTON_WORK if has_many_rows(problem) else _BEARABLE_LP)
+    return lp_work(problem) <= max(other, _UNNOTICED_LP)
+
+
+def _master_work(problem: Problem) -> float:
+    return _MASTER_WORK * len(problem.rows) ** 2 / len(problem.blocks)
 
 
 def _routes(problem: Problem, lp_first: bool) -> list[str]:
-    fastest = fastest_method(problem.model)
-    return ["lp", fastest] if lp_first else [fastest, *["lp"] * (lp_work(problem) <= _BEARABLE_LP)]
+    fastest, work = fastest_method(problem.model), lp_work(problem)
+    if lp_first:
+        return ["lp", fastest]
+    if has_many_rows(problem) and work <= min(_master_work(problem), _BEARABLE_LP):
+        return [_NEWTON_ALONE, "lp", fastest]
+    return [fastest, *["lp"] * (work <= _BEARABLE_LP)]
 
 
 def _first_answer(
@@ -138,12 +145,14 @@ def solve_problem(
     gap: float | None = None,
 ) -> Solution:
     pool: list[Column] = []
+    or_master = method != _NEWTON_ALONE
+    method = method if or_master else "decomposition"
     with explaining_failure(problem.model, method, control):
         if method == "lp":
             result = _by_lp(problem, control, warm_start)
         elif problem.rows:
             result = solve_by_prices(
-                problem, control, executor, pool, None if deterministic else gap
+                problem, control, executor, pool, None if deterministic else gap, or_master
             )
         else:
             result = _by_dynamic_programming(problem, control)

@@ -6,6 +6,8 @@ from pytest import approx
 from support import BUDGET, baseline, benchmark, binding_rows, extra_actions, random_frame, seeds
 
 import mdp_lp
+from mdp_lp.control import Control
+from mdp_lp.lp.decomposition.simplex import Simplex
 
 
 @pytest.fixture(autouse=True)
@@ -114,3 +116,19 @@ def test_a_gap_stops_the_solve_once_it_is_proved(cli, tmp_path):
 def test_auto_counts_the_rows():
     one = baseline({"horizon": 12, "constraints.budget": {"measure": "maintenance_cost", "max": 6}})
     assert [mdp_lp.solve(model).method for model in (one, weekly(12))] == ["decomposition", "lp"]
+
+
+def test_where_the_steps_give_up_the_master_finishes_and_auto_turns_to_the_lp(monkeypatch):
+    monkeypatch.setattr("mdp_lp.lp.newton.solve._MOST_STEPS", 1)
+    monkeypatch.setattr("mdp_lp.methods._prefers_lp", lambda problem: False)
+    model, said = weekly(), []
+    by_auto = mdp_lp.solve(model, progress=said.append)
+    assert by_auto.method == "lp"
+    assert any(line.startswith("step") for line in said)
+    assert mdp_lp.solve(model, "decomposition").objective == approx(by_auto.objective, 1e-7)
+
+
+def test_the_time_limit_is_checked_between_the_precise_master_s_pivots():
+    simplex = Simplex(np.ones((1, 2)), np.ones(1), [0], Control(time_limit=0))
+    with pytest.raises(mdp_lp.LimitError):
+        simplex.minimise(np.array([2.0, 1.0]), np.zeros(2, bool))

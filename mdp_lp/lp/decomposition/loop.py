@@ -228,7 +228,7 @@ class Decomposition:
         return LagrangianBound(bound, multipliers, columns, overuse, charged)
 
     def _master(self, free: LagrangianBound, direction: Floats | None = None) -> Master:
-        master = Master(self.problem, free.columns, direction, self._precise)
+        master = Master(self.problem, free.columns, direction, self._precise, self._control)
         master.tableau.columns += self.pool[len(free.columns) :]
         return master
 

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdp_lp.arrays import Floats, summed_by
-from mdp_lp.errors import MdpLpError, SolverError
+from mdp_lp.control import UNLIMITED, Control
+from mdp_lp.errors import LimitError, MdpLpError, SolverError
 from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.master_highs import HighsMaster
 from mdp_lp.lp.decomposition.master_precise import PreciseMaster
@@ -51,8 +52,9 @@ class Master:
         first: Sequence[Column],
         direction: Floats | None = None,
         precise: bool = False,
+        control: Control = UNLIMITED,
     ) -> None:
-        self.tableau = Tableau(problem, first, direction)
+        self.tableau, self._control = Tableau(problem, first, direction), control
         self.is_small = len(problem.rows) + len(problem.blocks) <= FEW_ROWS
         self._solver: HighsMaster | PreciseMaster | None = None
         if not (precise and self.is_small):
@@ -75,9 +77,11 @@ class Master:
         return True
 
     def solve(self) -> Mix:
-        self._solver = self._solver or PreciseMaster(self.tableau)
+        self._solver = self._solver or PreciseMaster(self.tableau, self._control)
         try:
             options, objective, multipliers, thresholds = self._solver.solve()
+        except LimitError:
+            raise
         except MdpLpError as error:
             if isinstance(error, UnboundedError) and self.is_precise:
                 raise

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mdp_lp.arrays import Floats
+from mdp_lp.control import Control
 from mdp_lp.lp.decomposition.simplex import Simplex
 from mdp_lp.lp.decomposition.tableau import Goal, MasterAnswer, Tableau
 from mdp_lp.tolerances import ROW_ROUNDING
@@ -17,8 +18,8 @@ from mdp_lp.tolerances import ROW_ROUNDING
 class PreciseMaster:
     """Its variables are each row's slack, each row's excess, the shift up and down, and weights."""
 
-    def __init__(self, tableau: Tableau) -> None:
-        self._tableau, self._rows = tableau, len(tableau.limits)
+    def __init__(self, tableau: Tableau, control: Control) -> None:
+        self._tableau, self._rows, self._control = tableau, len(tableau.limits), control
         self._first_weight = 2 * self._rows + 2
         self._start()
 
@@ -32,7 +33,7 @@ class PreciseMaster:
         matrix = np.hstack([np.vstack([np.zeros((blocks, side.shape[1])), side]), first])
         loosened = self._limits + ROW_ROUNDING * np.abs(self._limits)
         basis = [*range(self._first_weight, self._first_weight + blocks), *range(rows)]
-        self._simplex = Simplex(matrix, np.append(np.ones(blocks), loosened), basis)
+        self._simplex = Simplex(matrix, np.append(np.ones(blocks), loosened), basis, self._control)
         # A row that the first policies break starts with its excess in place of its slack.
         for row in np.flatnonzero(self._simplex.x()[:rows] < 0).tolist():
             self._simplex.exchange(blocks + row, rows + row)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdp_lp.arrays import Flags, Floats, Ints, decimals
+from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.tolerances import ROUNDING
 
@@ -26,9 +27,11 @@ _MOST_STALLS = 20
 class Simplex:
     """Minimises cost·x with matrix·x = right and x ≥ 0, from a basis that is feasible."""
 
-    def __init__(self, matrix: Floats, right: Floats, basis: Sequence[int]) -> None:
+    def __init__(
+        self, matrix: Floats, right: Floats, basis: Sequence[int], control: Control = UNLIMITED
+    ) -> None:
         """`basis[r]` replaces the unit column r, in that order, and is not zero in that row."""
-        self._matrix, self.basis = matrix, list(basis)
+        self._matrix, self.basis, self._control = matrix, list(basis), control
         # The inverse of the basis, with the basic variables as one more column.
         self._inverse = decimals(np.column_stack([np.eye(len(basis)), right]))
         for row, column in enumerate(basis):
@@ -80,6 +83,7 @@ class Simplex:
                 step, _, row = min(steps)
                 stalls = 0 if step else stalls + 1
                 self._pivot(row, int(entering), direction)
+                self._control.check()
 
     def _candidates(self, cost: Floats, duals: Floats, held: Flags, steepest: bool) -> Ints:
         """Doubles are enough to rule most columns out, and often to find the one that enters."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import UNLIMITED, Control
-from mdp_lp.errors import InfeasibleError, LimitError
+from mdp_lp.errors import InfeasibleError, LimitError, SolverError
 from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import FEW_ROWS
@@ -32,7 +32,7 @@ from mdp_lp.tolerances import GAP, PRICE_GAP, ROUNDING, ROW_ROUNDING
 _LARGE_STATES, _ROWS_IF_LARGE = 1_000_000, 30
 _FEW_BROKEN = 3
 _NEAR = 1e-5  # the gap from which the crossover is tried
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_IDLE_STEPS = 100, 10
 _MOST_CROSSOVERS = 4  # more fail alike, where a row can only just be met
 _KEPT_POLICIES = 3
 
@@ -48,7 +48,9 @@ def solve_by_prices(
     executor: Executor | None,
     pool: list[Column],
     gap: float | None,
+    or_master: bool = True,
 ) -> Result:
+    """Without `or_master`, raise SolverError where Newton's method does not get there."""
     decomposition = Decomposition(problem, control, executor, pool)
     free = decomposition.unconstrained() if has_many_rows(problem) else None
     if free is None or (free.overuse > ROW_ROUNDING * np.abs(problem.limits)).sum() <= _FEW_BROKEN:
@@ -65,6 +67,8 @@ def solve_by_prices(
         found = search.result()
         if found is not None and (found := found.within(gap, "")).status != "limit":
             return found
+        if not or_master:
+            raise SolverError("Newton's method did not converge")
         return decomposition.solve(gap, [search.proof])
     except (LimitError, KeyboardInterrupt) as stop:
         return search.salvaged(stop)
@@ -85,12 +89,16 @@ class _Search:
         self._control.report("looking for first prices")
         ascent, near = Ascent(self._problem, self.proof, self._control), _NEAR
         dear, crossovers = self.proof.bound + ascent.size, 0
+        values: deque[float] = deque(maxlen=_MOST_IDLE_STEPS)
         for step in range(1, _MOST_STEPS + 1):
             distance, point = ascent.step() / ascent.size, ascent.point
             self._remember(point.multipliers, point.followed)
             self._control.report(f"step {step}: gap about {min(distance, 1):.0e}")
             if step % 10 == 0 or point.value > dear:
                 self._require_feasible()
+            if values.count(point.value) == _MOST_IDLE_STEPS:
+                break
+            values.append(point.value)
             if distance <= near:
                 near, crossovers = distance / 5, crossovers + 1
                 is_last = near < ROUNDING or crossovers == _MOST_CROSSOVERS
