@@ -42,7 +42,7 @@ from mdp_lp.tolerances import (
 )
 
 POLISHED_STATES = 20_000  # up to this size the gap is closed to rounding
-_KEPT_BYTES = 400e6
+_KEPT_BYTES = 150e6
 _MOST_STRICT_COLUMNS = 2_000_000
 ILL_CONDITIONED = (
     "the last digits of a constraint's bound are worth more than the gap, so no closer bound can "
