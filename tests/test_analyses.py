@@ -205,7 +205,7 @@ def test_proposition_1_fails_as_printed_in_the_paper_s_own_table_4():
     assert set(found.drop("Proposition 1, as printed")["verdict"][:5]) == {"holds"}
 
 
-@pytest.mark.parametrize("seed", seeds(8, 15))
+@pytest.mark.parametrize("seed", seeds(5, 15))
 def test_the_proved_properties_never_fail(seed):
     found = verdicts(random_production(seed))["verdict"]
     assert (

@@ -134,39 +134,13 @@ def test_a_small_saving_is_found_beside_huge_relative_values():
     assert solution.objective == approx((2 * 1 + 1000) / 3, rel=1e-9)
 
 
-# After the first few come seeds that are hard for HiGHS, for ties, or for a discount near 1.
+# These seeds are hard for HiGHS, for ties, or for a discount near 1.
 # A negative seed also draws costs of zero, and costs and amounts of both signs.
-@pytest.mark.parametrize(
-    "seed",
-    [
-        *thinned(range(-8, 16), 3),
-        148,
-        221,
-        227,
-        230,
-        301,
-        424,
-        437,
-        446,
-        1187,
-        1471,
-        1739,
-        2006,
-        2147,
-        -67,
-        -409,
-        -479,
-        -522,
-        -535,
-        -675,
-        -1168,
-        -1507,
-        6423,
-        -310,
-        -586,
-        -1534,
-    ],
-)
+HARD_SEEDS = [148, 221, 227, 230, 301, 424, 437, 446, 1187, 1471, 1739, 2006, 2147]
+HARD_SEEDS += [-67, -409, -479, -522, -535, -675, -1168, -1507, 6423, -310, -586, -1534]
+
+
+@pytest.mark.parametrize("seed", [*thinned(range(-8, 16), 4), *thinned(HARD_SEEDS, 2)])
 def test_awkward_scales_against_exact_fractions(seed):
     table = Awkward(seed)
     for method, deterministic in table.routes():

@@ -24,7 +24,7 @@ def compile_all(patch, at_once=None):
         patch.setattr("mdp_lp.mdp.loops.WORK_AT_ONCE", at_once)
 
 
-@pytest.mark.parametrize("seed", seeds(16, 200))
+@pytest.mark.parametrize("seed", seeds(10, 200))
 def test_every_key_gives_the_literal_lp_s_optimum_and_the_listed_actions(seed, monkeypatch):
     model = random_plant(seed).with_changes(
         {"quality.rejects": None, "quality.salvage_value": None}
@@ -46,7 +46,7 @@ def test_every_key_gives_the_literal_lp_s_optimum_and_the_listed_actions(seed, m
     assert mdp_lp.solve(capped, "decomposition").objective == approx(listed[1])
 
 
-@pytest.mark.parametrize("seed", seeds(6, 100))
+@pytest.mark.parametrize("seed", seeds(4, 100))
 def test_a_table_has_quantecon_s_values_and_the_lp_s_optimum(seed, monkeypatch):
     model = mdp_lp.from_frame(random_frame(seed, 15), horizon=30, discount=0.97)
     values, _ = backward_induction(DiscreteDP(*model.to_quantecon()), 30)

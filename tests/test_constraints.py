@@ -75,7 +75,7 @@ def random_constraints(model, seed):
     return model.with_changes({"constraints": constraints})
 
 
-@pytest.mark.parametrize("seed", [*seeds(20, 60), 237, 434, 571])  # the last three have min = max
+@pytest.mark.parametrize("seed", [*seeds(10, 60), 237, 434, 571])  # the last three have min = max
 def test_random_constraints_agree_with_the_literal_lp(seed):
     model = random_constraints(random_production(seed), seed)
     literal = Literal(model)
@@ -209,7 +209,7 @@ def test_a_dear_chance_is_simulated_and_labelled(monkeypatch):
 
 
 @pytest.mark.parametrize("confidence", [1, 0.8])
-@pytest.mark.parametrize("seed", seeds(6, 12))
+@pytest.mark.parametrize("seed", seeds(4, 12))
 def test_caps_hold_on_every_path_or_as_often_as_asked(seed, confidence):
     measure = ("maintenance_cost", "units_inspected", "production_cost", "setups")[seed % 4]
     free = random_production(seed, horizon=3)

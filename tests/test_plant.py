@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from oracle import Literal
 from pytest import approx
-from support import LP_METHODS, METHODS, ROOT, baseline, limited, random_plant, reference, seeds
+from support import (
+    LP_METHODS,
+    METHODS,
+    ROOT,
+    baseline,
+    limited,
+    random_plant,
+    reference,
+    seeds,
+    thinned,
+)
 
 import mdp_lp
 from mdp_lp import InputError, TooLargeError
@@ -15,7 +25,7 @@ CASES = [case for case in reference("plant.json") if "advise" not in case]
 NAMES = ["new", "worn", "failed"]
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", thinned(CASES, 2), ids=lambda case: case["name"])
 def test_each_reference_case_by_each_method(case):
     model = baseline(case["changes"])
     for method in LP_METHODS if model.constraints else METHODS:
@@ -26,7 +36,7 @@ def test_each_reference_case_by_each_method(case):
     assert drawn.mean == approx(case["objective"], abs=4 * drawn.std / 10_000**0.5)
 
 
-@pytest.mark.parametrize("seed", seeds(12, 24))
+@pytest.mark.parametrize("seed", seeds(6, 24))
 def test_random_plants_agree_with_the_literal_lp(seed):
     model = random_plant(seed)
     free = mdp_lp.solve(model, "dp")

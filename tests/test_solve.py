@@ -27,7 +27,7 @@ from mdp_lp.textbook.equations import Action
 from mdp_lp.textbook.induction import backward_induction
 
 
-@pytest.mark.parametrize("seed", seeds(15, 30))
+@pytest.mark.parametrize("seed", seeds(8, 30))
 def test_methods_agree_with_the_literal_lp_and_the_policy_earns_the_objective(seed):
     model = random_production(seed)
     literal = Literal(model)

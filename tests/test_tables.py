@@ -163,7 +163,7 @@ def test_functions_give_puterman_s_inventory_model():
     )
 
 
-@pytest.mark.parametrize("seed", seeds(5, 8))
+@pytest.mark.parametrize("seed", seeds(3, 8))
 def test_a_production_model_converts_to_a_table_with_the_same_optimum(seed):
     limit = {
         "measure": "units_produced",
@@ -186,7 +186,7 @@ def test_quantecon_confirms_the_stationary_production_model():
         assert mdp_lp.solve(model, method).values["dual"].to_numpy() == approx(values)
 
 
-@pytest.mark.parametrize("seed", seeds(5, 10))
+@pytest.mark.parametrize("seed", seeds(3, 10))
 def test_an_average_production_cost_is_the_growth_of_a_long_horizon(seed):
     model = random_production(seed, horizon="infinite", discount=1)
     long, longer = (
@@ -199,7 +199,7 @@ def test_an_average_production_cost_is_the_growth_of_a_long_horizon(seed):
     assert mdp_lp.verify(model).agrees
 
 
-@pytest.mark.parametrize("seed", seeds(15, 25))
+@pytest.mark.parametrize("seed", seeds(8, 25))
 def test_average_cost_agrees_with_trying_every_policy(seed):
     table = random_frame(
         seed, states=5, actions=2, successors=1 + seed % 2

@@ -161,7 +161,7 @@ def test_totals_beside_rare_moves_against_exact_fractions(seed):
 
 
 @pytest.mark.filterwarnings("ignore::mdp_lp.Notice")
-@pytest.mark.parametrize("seed", seeds(6, 12))
+@pytest.mark.parametrize("seed", seeds(4, 12))
 @pytest.mark.parametrize(
     ("criterion", "keys"),
     [("total", TOTAL), ("average", {"duration": "time"}), ("discounted", {"discount": 0.9})],

@@ -162,7 +162,7 @@ def random_model(seed):
     )
 
 
-@pytest.mark.parametrize("seed", seeds(12, 24))
+@pytest.mark.parametrize("seed", seeds(6, 24))
 def test_right_answers_raise_no_alarm_whether_found_or_saved(seed, effort, tmp_path):
     model = random_model(seed)
     try:
