@@ -67,9 +67,12 @@ class Ascent:
         bound = np.unique(bounds, axis=0, return_inverse=True)[1].ravel()
         sizes = np.bincount(bound, np.maximum(gross, np.abs(problem.limits))) / np.bincount(bound)
         self.units = np.where(sizes > 0, sizes, 1)[bound]
-        self.damping = Damping(self.units, self.size)
-        broken = (np.bincount(bound, free.overuse > 0) > 0)[bound]
-        self._begin(broken * self.size / broken.sum() / self.units)
+        # Under a discount a late row is worth less, and so is its price.
+        discounts = problem.blocks[0].discounts
+        worth = np.array([discounts[list(row.constraint.stages)].mean() for row in problem.rows])
+        self.damping = Damping(self.units, self.size * worth / worth.sum())
+        worth *= (np.bincount(bound, free.overuse > 0) > 0)[bound]
+        self._begin(self.size * worth / worth.sum() / self.units)
 
     def _begin(self, direction: Floats) -> None:
         """Find one level for the prices of the broken bounds. That also gives the first rivals."""

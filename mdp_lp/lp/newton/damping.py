@@ -10,10 +10,10 @@ from mdp_lp.lp.newton.local import Move
 
 
 class Damping:
-    """A move d is charged ½·Σ weights·d². `units` and `size` are the rows' and the cost's."""
+    """A move d is charged ½·Σ weights·d². Each row has its size, and its `worth` in cost."""
 
-    def __init__(self, units: Floats, size: float) -> None:
-        self.usual = units**2 * len(units) / size
+    def __init__(self, units: Floats, worth: Floats) -> None:
+        self.usual = units**2 / worth
         self.weights = self.usual * 0.3
 
     def limit(self, multipliers: Floats, overuse: Floats, left: float) -> None:
