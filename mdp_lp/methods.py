@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,12 @@ METHODS = ("auto", "lp", "decomposition", "dp")
 # In units of `lp_work`, of which half a million take about a second.
 _UNNOTICED_LP, _BEARABLE_LP = 100_000, 50_000_000
 _MASTER_WORK, _NEWTON_WORK = 2_500, 400_000  # by the square of the rows, and for any number
-_NEWTON_ALONE = "newton"  # the decomposition, which gives up where its master would take over
 _BEYOND = "its figures span more than HiGHS can resolve. Use the method decomposition."
+
+
+class _Route(NamedTuple):
+    method: str
+    or_master: bool = True  # or else the decomposition gives up where Newton's method does
 
 
 def solve(
@@ -89,7 +93,7 @@ def solve(
             "Use the method lp or decomposition"
         )
     problem = problem_of(model, control, method, one_action=deterministic)
-    routes = [method] if method != "auto" else _routes(problem, _prefers_lp(problem))
+    routes = [_Route(method)] if method != "auto" else _routes(problem, _prefers_lp(problem))
     return _first_answer(problem, routes, control, executor, deterministic, gap or None)
 
 
@@ -112,27 +116,33 @@ def _master_work(problem: Problem) -> float:
     return _MASTER_WORK * len(problem.rows) ** 2 / len(problem.blocks)
 
 
-def _routes(problem: Problem, lp_first: bool) -> list[str]:
-    fastest, work = fastest_method(problem.model), lp_work(problem)
+def _routes(problem: Problem, lp_first: bool) -> list[_Route]:
+    lp, fastest, work = _Route("lp"), _Route(fastest_method(problem.model)), lp_work(problem)
     if lp_first:
-        return ["lp", fastest]
+        return [lp, fastest]
     if has_many_rows(problem) and work <= min(_master_work(problem), _BEARABLE_LP):
-        return [_NEWTON_ALONE, "lp", fastest]
-    return [fastest, *["lp"] * (work <= _BEARABLE_LP)]
+        return [fastest._replace(or_master=False), lp, fastest]
+    return [fastest, *[lp] * (work <= _BEARABLE_LP)]
 
 
 def _first_answer(
     problem: Problem,
-    routes: Sequence[str],
+    routes: Sequence[_Route],
     control: Control,
     executor: Executor | None = None,
     deterministic: bool = False,
     gap: float | None = None,
 ) -> Solution:
+    def by(route: _Route) -> Solution:
+        method, or_master = route
+        return solve_problem(
+            problem, method, control, executor, deterministic, gap=gap, or_master=or_master
+        )
+
     for route in routes[:-1]:
         with suppress(SolverError):
-            return solve_problem(problem, route, control, executor, deterministic, gap=gap)
-    return solve_problem(problem, routes[-1], control, executor, deterministic, gap=gap)
+            return by(route)
+    return by(routes[-1])
 
 
 def solve_problem(
@@ -143,10 +153,9 @@ def solve_problem(
     deterministic: bool = False,
     warm_start: bool = True,
     gap: float | None = None,
+    or_master: bool = True,
 ) -> Solution:
     pool: list[Column] = []
-    or_master = method != _NEWTON_ALONE
-    method = method if or_master else "decomposition"
     with explaining_failure(problem.model, method, control):
         if method == "lp":
             result = _by_lp(problem, control, warm_start)

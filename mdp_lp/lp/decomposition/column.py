@@ -10,7 +10,7 @@ from mdp_lp.arrays import Floats, Ints
 from mdp_lp.dp.evaluation import Totals
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.mdp.policy import DecisionRule, Policy
-from mdp_lp.mdp.problem import Prices, Problem
+from mdp_lp.mdp.problem import Block, Prices, Problem
 
 
 @dataclass(eq=False, slots=True)
@@ -33,17 +33,19 @@ class Column:
 
     @classmethod
     def of_policy(cls, problem: Problem, number: int, policy: Policy, totals: Totals) -> Column:
-        block = problem.blocks[number]
-        usage = block.usage(totals.by_period), block.gross_usage(totals.gross)
+        usage = usage_of(problem.blocks[number], totals)
         return cls(number, None, np.nan, totals, policy.actions, None, *usage, policy)
 
     def weigh(self, problem: Problem) -> None:
-        block = problem.blocks[self.block]
-        self.usage = block.usage(self.totals.by_period)
-        self.gross_usage = block.gross_usage(self.totals.gross)
+        self.usage, self.gross_usage = usage_of(problem.blocks[self.block], self.totals)
 
     def actions(self, problem: Problem) -> Ints:
         if self.kept_actions is None:
             assert self.prices is not None
             self.kept_actions = optimal_policy(problem.blocks[self.block].mdp, self.prices).actions
         return self.kept_actions
+
+
+def usage_of(block: Block, totals: Totals) -> tuple[Floats, Floats]:
+    """Return a column's `usage` and `gross_usage`."""
+    return block.usage(totals.by_period), block.gross_usage(totals.gross)

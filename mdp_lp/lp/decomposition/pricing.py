@@ -14,7 +14,7 @@ from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import optimal_policy
 from mdp_lp.dp.total import PayingLoopError
-from mdp_lp.lp.decomposition.column import Column
+from mdp_lp.lp.decomposition.column import Column, usage_of
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.loops import WORK_AT_ONCE, Loops, Round
 from mdp_lp.mdp.policy import DecisionRule, Policy
@@ -51,8 +51,7 @@ class Pricer:
             for n in others
         ]
         for n, solved in zip(others, self._each(jobs), strict=True):
-            usage = blocks[n].usage(solved[2].by_period), blocks[n].gross_usage(solved[2].gross)
-            columns[n] = Column(n, *solved, *usage)
+            columns[n] = Column(n, *solved, *usage_of(blocks[n], solved[2]))
         return [columns[number] for number in range(len(blocks))]
 
     def _each(self, jobs: Sequence[tuple[Mdp, Prices]]) -> list[_Solved]:
