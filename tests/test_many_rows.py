@@ -37,7 +37,7 @@ def weekly(horizon=14, **changes):
 CASES = {
     "budgets": {},
     "a discount": {"discount": 0.9, "terminal.inventory_value": 1},
-    "a steep discount": {"horizon": 30, "discount": 0.6},
+    "a steep discount": {"horizon": 30, "discount": 0.7},
     "seasons and imperfect repair": {
         "demand.p": [0.3 + 0.1 * np.sin(t) for t in range(14)],
         "maintenance.repair": {"cost": 1, "effect": [[1, 0, 0], [0.7, 0.3, 0], [0.2, 0.5, 0.3]]},

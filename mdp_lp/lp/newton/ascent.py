@@ -70,7 +70,8 @@ class Ascent:
         # Under a discount a late row is worth less, and so is its price.
         discounts = problem.blocks[0].discounts
         worth = np.array([discounts[list(row.constraint.stages)].mean() for row in problem.rows])
-        self.damping = Damping(self.units, self.size * worth / worth.sum())
+        eased = np.sqrt(worth)  # damping in full proportion holds the late prices back too long
+        self.damping = Damping(self.units, self.size * eased / eased.sum())
         worth *= (np.bincount(bound, free.overuse > 0) > 0)[bound]
         self._begin(self.size * worth / worth.sum() / self.units)
 
