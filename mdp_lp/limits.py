@@ -36,3 +36,15 @@ LISTED_PAIRS = 5_000_000
 USED_AMOUNTS = 5_000
 CAPPED_PERIOD_STATES = 20_000_000
 CAPPED_CHOICES = 500_000_000
+
+# A condition that is not seen.
+BELIEF_PAIRS = 6_000_000  # up to this many state-action pairs, every belief is listed,
+BELIEF_TABLE = 150_000  # if it has no more than this many when the condition is seen
+BELIEFS = 4_000  # the set that gives the bound is refined no further than this,
+BELIEF_WORK = 5_000_000_000  # or than this many products in one induction
+UNSEEN_CONDITIONS = 20
+READINGS = 20
+UNSEEN_SAMPLE = 20_000  # the units in a batch, each of which may be a reject
+UNSEEN_STATES = 3_000_000  # periods × stocks × conditions × readings
+UNSEEN_CHOICES = 100_000_000  # periods × stocks × conditions × batches
+UNSEEN_LISTED = 2_000_000  # one period's state-action pairs, where a constraint needs them all

@@ -22,6 +22,7 @@ from mdp_lp.errors import (
     Interrupted,
     LimitError,
     SolverError,
+    TooLargeError,
     require,
     suggest,
 )
@@ -29,6 +30,7 @@ from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.conflict import Diagnosis
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import FEW_ROWS
+from mdp_lp.lp.decomposition.refinement import Refinement
 from mdp_lp.lp.integer.solve import solve_one_action
 from mdp_lp.lp.matrices import lp_work
 from mdp_lp.lp.newton.solve import has_many_rows, solve_by_prices
@@ -39,7 +41,7 @@ from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.model.base import Model, members_of
 from mdp_lp.results.result import Result
-from mdp_lp.results.solution import Solution
+from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.tolerances import GAP, NO_DIFFERENCE, ROUNDING
 
 METHODS = ("auto", "lp", "decomposition", "dp")
@@ -73,7 +75,7 @@ def solve(
     deterministic: allow only one action in each state, at the price of a MILP.
     time_limit: in seconds. When it passes, the best feasible policy has the status "limit".
     gap: stop once the policy is proved within this share of the optimum. If it is then not
-        within 1e-7, its status is "within_gap".
+        within 1e-7, its status is "within_gap". With a hidden condition the default is 1e-3.
     progress: called with a line of text as the solve goes on.
     executor: where the decomposition prices a fleet's machines.
 
@@ -93,6 +95,8 @@ def solve(
             "Use the method lp or decomposition"
         )
     problem = problem_of(model, control, method, one_action=deterministic)
+    if problem.beliefs:
+        return _by_cards(problem, method, control, gap, deterministic)
     routes = [_Route(method)] if method != "auto" else _routes(problem, _prefers_lp(problem))
     return _first_answer(problem, routes, control, executor, deterministic, gap or None)
 
@@ -103,7 +107,48 @@ def solve_fastest(
     """For the analyses, which need no LP written out unless nothing else gives an answer."""
     control = Control(time_limit, progress)
     problem = problem_of(model, control, fastest_method(model))
+    if problem.beliefs:
+        return _by_cards(problem, "auto", control)
     return _first_answer(problem, _routes(problem, lp_first=False), control)
+
+
+def _by_cards(
+    problem: Problem,
+    method: str,
+    control: Control,
+    gap: float | None = None,
+    deterministic: bool = False,
+) -> Solution:
+    """Exact beliefs are first solved like any MDP, for the prices and for the method asked for."""
+    assert problem.beliefs is not None
+    if deterministic and problem.rows:
+        raise InputError(
+            "with a hidden condition, constraints may need one lot drawn at the start, and "
+            "deterministic is not offered: after that lot, the cards never randomise"
+        )
+    if method == "lp":
+        require_exact(problem, "the method lp")
+    method = fastest_method(problem.model) if method == "auto" else method
+    proved = None
+    if problem.beliefs.exact and (problem.rows or method == "lp"):
+        proved = result_of(solve_problem(problem, method, control))
+    with explaining_failure(problem.model, method, control):
+        result = Refinement(problem, control).solve(gap)
+    if proved and proved.status == result.status == "optimal":
+        assert proved.bound is not None
+        if result.distance_to(proved.bound) <= GAP:
+            prices = {"multipliers": proved.multipliers, "sensitivity": proved.sensitivity}
+            result = result.amended(bound=proved.bound, **prices)
+    return solution_from(result, method, control)
+
+
+def require_exact(problem: Problem, what: str) -> Problem:
+    if problem.beliefs and not problem.beliefs.exact:
+        raise TooLargeError(
+            f"with a hidden condition, {what} needs every belief listed, and this model has too "
+            "many: plan fewer periods or a smaller stock. The method auto needs no such list"
+        )
+    return problem
 
 
 def _prefers_lp(problem: Problem) -> bool:

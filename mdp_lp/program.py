@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pandas as pd
 import pyomo.environ as pyo
 
 from mdp_lp.control import Control, Progress
@@ -21,9 +22,16 @@ from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.solve import solve_edited
 from mdp_lp.lp.own.totals import coefficients_of
 from mdp_lp.lp.solve_dual import solve_dual
-from mdp_lp.methods import explaining_failure, problem_of, solution_from, solve_problem
+from mdp_lp.methods import (
+    explaining_failure,
+    problem_of,
+    require_exact,
+    solution_from,
+    solve_problem,
+)
 from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Measure
+from mdp_lp.results.cards import beliefs_table
 from mdp_lp.results.constraints import ZERO_EVERYWHERE
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.tolerances import GAP
@@ -40,6 +48,7 @@ def build_dual_lp(model: Model) -> Any:
     It has one method of its own, `solve`.
     """
     problem = problem_of(model, Control(), "lp", every_action=True, bans=False)
+    require_exact(problem, "the written LP")
     dual = DualLp("value LP")
     add_dual(dual, problem, matrices_of(problem))
     dual._source = model
@@ -82,7 +91,8 @@ class LinearProgram:
     """`pyomo` is a plain ConcreteModel. Add rows, variables or bounds to it, then call `solve`."""
 
     def __init__(self, model: Model) -> None:
-        self._lp = EditableLp(problem_of(model, Control(), "lp", every_action=True))
+        problem = problem_of(model, Control(), "lp", every_action=True)
+        self._lp = EditableLp(require_exact(problem, "the written LP"))
 
     @property
     def pyomo(self) -> Any:
@@ -91,6 +101,11 @@ class LinearProgram:
     @property
     def model(self) -> Model:
         return self._lp.problem.model
+
+    @property
+    def beliefs(self) -> pd.DataFrame:
+        """With a hidden condition, each numbered belief's chance of each condition."""
+        return beliefs_table(self._lp.problem)
 
     def total(
         self,

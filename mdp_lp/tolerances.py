@@ -83,3 +83,14 @@ RATIO_STEP = 1e-10
 # A frontier whose chords are this near the curve is exact, and a large model's is drawn coarsely.
 EXACT_FRONTIER = 1e-11
 COARSE_FRONTIER = 1e-5
+
+# A condition that is not seen
+
+# The gap that is allowed unless another is asked for: each further digit takes far more beliefs.
+HIDDEN_GAP = 1e-3
+# The worth of knowing is a difference of two costs, so each is solved more closely.
+KNOWLEDGE_GAP = 3e-4
+# Beliefs this near (absolute) are one. They come by different sums from the same evidence.
+SAME_BELIEF = 1e-12
+# What the mean of a split may miss each of its belief's chances by (absolute).
+SPLIT_ROUNDING = 1e-13

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from mdp_lp.analysis.evaluate import constraint_use, unbarred_problem
+from mdp_lp.analysis.knowledge import worth_of_knowing
 from mdp_lp.arrays import Ints
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import InfeasibleError, InputError, Notice, SolverError
-from mdp_lp.kinds import Kind, kind_of
+from mdp_lp.kinds import HiddenKind, Kind, kind_of
 from mdp_lp.lp.highs import Arrays, Highs
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.mdp.base import Mdp
@@ -35,8 +36,15 @@ def compare(subject: Subject) -> pd.DataFrame:
     your own kind, "one period at a time" takes what is cheapest now. None of them looks at the
     constraints, so the extra cost is over the optimum without them. If you have changed the
     LP's objective, they are charged by it, and the extra cost is over your own optimum.
+
+    With a hidden condition the rows are what the planner knows: the condition itself, the sensor,
+    the rejects alone, or nothing. Each keeps the constraints, and has a proved `bound`.
     """
     model, edits = model_of(subject), edits_of(subject)
+    if isinstance(hidden := kind_of(model), HiddenKind):
+        if edits:
+            raise InputError("your own rows are over beliefs, and cannot go to other knowledge")
+        return worth_of_knowing(hidden)
     problem = unbarred_problem(model)
     kinds = [kind_of(block.model) for block in problem.blocks]
     if refusal := next((kind.without_plans for kind in kinds if kind.without_plans), None):
@@ -77,7 +85,7 @@ def compare(subject: Subject) -> pd.DataFrame:
 
 def simpler_plans(solution: Solution) -> pd.DataFrame | None:
     """Return what a report compares with. Where a plan breaks a bound, add rules that keep it."""
-    if not is_compared(model := solution.model):
+    if not is_compared(model := solution.model) or result_of(solution).problem.beliefs:
         return None
     plans, sign = compare(solution), result_of(solution).problem.sign
     if plans["feasible"].all():

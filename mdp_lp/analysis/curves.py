@@ -18,7 +18,8 @@ from mdp_lp.errors import EndlessError, InfeasibleError, InputError, SolverError
 from mdp_lp.lp.compiled import ABSENT
 from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.conflict import Bound, Diagnosis, bounds_of, denominators_of
-from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
+from mdp_lp.lp.decomposition.loop import POLISHED_STATES
+from mdp_lp.lp.decomposition.refinement import decomposition_of
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.lp.own.by_decomposition import by_decomposition, can_decompose
 from mdp_lp.lp.own.curve import OwnCurve
@@ -26,6 +27,7 @@ from mdp_lp.lp.own.edits import Edits
 from mdp_lp.lp.own.proof import solved_lp
 from mdp_lp.lp.prices.by_lp import LpCurve, Side
 from mdp_lp.lp.prices.curve import Curve, Tangent
+from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Problem, constraints_of
 from mdp_lp.methods import explaining_failure
@@ -57,6 +59,11 @@ class BoundCurve(ABC):
     problem: Problem
     loosest: Tangent  # where the bound stops binding
 
+    @property
+    def is_bracketed(self) -> bool:
+        """Whether each point is known only between a policy's cost and a bound."""
+        return bool(self.problem.beliefs and not self.problem.beliefs.exact)
+
     @abstractmethod
     def at(self, limit: float) -> Tangent: ...
 
@@ -71,26 +78,35 @@ class BoundCurve(ABC):
 
 
 class ModelCurve(BoundCurve):
-    def __init__(self, model: Model, name: str, side: str | None, control: Control) -> None:
+    """`gap` is for a hidden condition with too many beliefs to list."""
+
+    def __init__(
+        self, model: Model, name: str, side: str | None, control: Control, gap: float
+    ) -> None:
+        self._gap, self._beliefs = gap, list[Mdp]()
         self._bound, self._others = bound, others = _chosen(model, name, side)
         self._model, self.varied = model, _varied(bound)
         self._pool: list[Column] = []
         self.problem = problem = self._problem(bound)
         try:
             with explaining_failure(model, "decomposition", control):
-                free = Decomposition(Problem(model, [b.scoped for b in others]), control).solve()
+                free = decomposition_of(Problem(model, [b.scoped for b in others]), control).solve(
+                    gap if self.is_bracketed else None
+                )
         except EndlessError:  # only this bound may keep a total finite
             level = self.varied.sense * self.varied.level
             self.loosest = self.at(level + max(abs(level), 1))
             return
         if free.status == "interrupted":
             raise KeyboardInterrupt
-        if free.draws_a_plan:
+        if free.draws_a_plan or free.problem.cards:
             problem = problem.with_blocks([block.mdp for block in free.problem.blocks])
         measured = Result(problem, free.policies)
         used = [measured.value(n) for n in problem.side_constraints if n.source is bound.scoped]
         loosest = max((self.varied.sense * v for v in used if v is not None), default=0.0)
-        self.loosest = Tangent(loosest, free.cost, 0.0)
+        self.loosest = Tangent(
+            loosest, free.cost, 0.0, (free.cost - (free.bound or 0)) * self.is_bracketed
+        )
 
     def _problem(self, bound: Bound) -> Problem:
         """A bound of zero is no ban here, as its columns serve the other points too."""
@@ -104,9 +120,12 @@ class ModelCurve(BoundCurve):
         for column in self._pool if bound.scoped.constraint.is_ratio else ():
             column.weigh(problem)  # a ratio's row changes with its bound
         is_small = problem.period_states <= POLISHED_STATES
-        decomposition = Decomposition(problem, Control(), pool=self._pool, precise=is_small)
-        gap = POLISHED_GAP if is_small else GAP / 2
+        problem = problem.with_blocks(self._beliefs) if self._beliefs else problem
+        decomposition = decomposition_of(problem, Control(), self._pool, precise=is_small)
+        gap = self._gap if self.is_bracketed else POLISHED_GAP if is_small else GAP / 2
         mix, proof = decomposition.optimise(gap, kinks=not self.varied.is_linear)
+        if self.is_bracketed:  # the next point starts from the beliefs as this one refined them
+            self._beliefs = [decomposition.problem.blocks[0].mdp]
         for column in self._pool:
             column.kept_actions = None  # only the totals are needed again
         if bound.scoped.constraint.is_ratio:

@@ -19,6 +19,7 @@ from mdp_lp.dp.evaluation import evaluate_policy, reached_states
 from mdp_lp.dp.induction import Optimum, optima
 from mdp_lp.dp.policy_iteration import gain_drift, overtime
 from mdp_lp.errors import Fault, InfeasibleError, InputError, require
+from mdp_lp.files.cards import read_cards
 from mdp_lp.files.policy_table import read_policy_table, read_rules
 from mdp_lp.frames import typed
 from mdp_lp.kinds.properties import regret_allowed
@@ -35,10 +36,11 @@ from mdp_lp.results.constraints import (
     constraint_records,
 )
 from mdp_lp.results.result import Result
-from mdp_lp.results.solution import result_of
+from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.spreadsheet.sheet import Source
 from mdp_lp.subject import solution_of
 from mdp_lp.tolerances import EXCESS, ROUNDING
+from mdp_lp.wording import spelt
 
 _MOST_CELLS = 1_000
 _ALMOST_SURE = 1 - 2**-53
@@ -48,14 +50,15 @@ _ALMOST_SURE = 1 - 2**-53
 class Evaluation:
     """`loss` is how much worse the objective is than `optimum`; both are None if none is feasible.
 
-    `mistakes` counts the given actions that are not optimal, and `cells` lists the worst.
+    `mistakes` counts the given actions that are not optimal, and `cells` lists the worst. Cards
+    are judged only as a whole, and have None.
     """
 
     objective: float
     optimum: float | None
     loss: float | None
     feasible: bool
-    mistakes: int
+    mistakes: int | None
     totals: dict[str, float | None]
     constraints: pd.DataFrame
     cells: pd.DataFrame
@@ -74,12 +77,13 @@ def evaluate(
     `period` and `probability` may be left out, and so may states that the policy never reaches.
     """
     require(model, Model)
+    if model._hidden:
+        sheet, played = read_cards(policy, problem := Problem(model), encoding)
+        result = Result(problem.with_blocks([played]), [played.policy])
+        return _evaluation(result, _best(model, progress), None, sheet.notices)
     sheet, problem = read_policy_table(policy, model, unbarred_problem, encoding)
     rules = read_rules(sheet, problem)
-    try:
-        best = solution_of(problem.model, progress)
-    except InfeasibleError:
-        best = None
+    best = _best(problem.model, progress)
     multipliers = carried_multipliers(None if best is None else result_of(best), problem)
     priced = optima(problem, multipliers, UNLIMITED)
 
@@ -121,21 +125,38 @@ def evaluate(
         for part in _mistakes(problem, block, followed, values, multipliers, known)
     ]
     cells = tables.frame(parts, last=("occupancy", "regret", "loss"))
-    constraints = constraint_use(result)
+    return _evaluation(result, best, cells, sheet.notices)
+
+
+def _best(model: Model, progress: Progress | None) -> Solution | None:
+    try:
+        return solution_of(model, progress)
+    except InfeasibleError:
+        return None
+
+
+def _evaluation(
+    result: Result, best: Solution | None, cells: pd.DataFrame | None, notices: list[str]
+) -> Evaluation:
+    constraints, loss, worst = constraint_use(result), None, pd.DataFrame()
+    if best is not None:
+        least = result_of(best).cost
+        loss = 0.0 if np.isclose(result.cost, least, ROUNDING, 0) else result.cost - least
+        if best.status != "optimal":
+            proved = f"is not proved optimal, but no policy can beat {spelt(best.bound, 9)}"
+            notices = [*notices, f"the policy that yours is compared with {proved}"]
+    if cells is not None:
+        worst = cells.nlargest(_MOST_CELLS, ["loss", "regret"]).reset_index(drop=True)
     return Evaluation(
-        problem.sign * result.cost,
+        result.problem.sign * result.cost,
         None if best is None else best.objective,
-        None
-        if best is None
-        else (result.cost - result_of(best).cost)
-        * (not np.isclose(result.cost, result_of(best).cost, ROUNDING, 0))
-        + 0.0,
+        loss,
         bool(constraints["kept"].all()),
-        len(cells),
+        None if cells is None else len(cells),
         tables.measure_totals(result),
         constraints,
-        cells.nlargest(_MOST_CELLS, ["loss", "regret"]).reset_index(drop=True),
-        list(dict.fromkeys(sheet.notices)),
+        worst,
+        list(dict.fromkeys(notices)),
     )
 
 

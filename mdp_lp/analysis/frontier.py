@@ -24,7 +24,14 @@ from mdp_lp.lp.prices.curve import Tangent
 from mdp_lp.lp.prices.sensitivity import EXACT_STATES
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.subject import Subject, edits_of, model_of
-from mdp_lp.tolerances import COARSE_FRONTIER, EXACT_FRONTIER, GAP, LAST_DIGITS, SAME_PRICE
+from mdp_lp.tolerances import (
+    COARSE_FRONTIER,
+    EXACT_FRONTIER,
+    GAP,
+    HIDDEN_GAP,
+    LAST_DIGITS,
+    SAME_PRICE,
+)
 
 _SAMPLES = 33
 
@@ -67,7 +74,8 @@ def frontier(
 
     model: or an LP with your own rows, or its solution. `constraint` may then name such a row.
     side: "min" or "max", for a constraint that has both.
-    tolerance: relative. By default small models are exact, and large ones within 1e-5.
+    tolerance: relative. By default small models are exact, and large ones within 1e-5, or
+        1e-3 with a hidden condition.
     """
     require(tolerance or 0, Real)
     if tolerance is not None and not 0 <= tolerance < 1:
@@ -76,10 +84,12 @@ def frontier(
     curve = (
         EditedCurve(edits, constraint, side)
         if edits
-        else ModelCurve(model_of(model), constraint, side, control)
+        else ModelCurve(model_of(model), constraint, side, control, (tolerance or HIDDEN_GAP) / 2)
     )
     states, solved = curve.problem.period_states, itertools.count(1)
-    if tolerance is None:
+    if curve.is_bracketed:  # the other half is each point's own gap
+        tolerance = (tolerance or HIDDEN_GAP) / 2
+    elif tolerance is None:
         tolerance = EXACT_FRONTIER if states <= EXACT_STATES else COARSE_FRONTIER
     tolerance = max(tolerance, EXACT_FRONTIER if states <= POLISHED_STATES else 2 * GAP)
 
@@ -89,7 +99,9 @@ def frontier(
 
     ends, varied = (curve.tightest(), curve.loosest), curve.varied
     points = _corners(_traced(at, *ends, tolerance)) if varied.is_linear else _sampled(at, *ends)
-    x, cost, price, _ = map(np.array, zip(*points, strict=True))
+    x, cost, price, error = map(np.array, zip(*points, strict=True))
+    if curve.is_bracketed:
+        tolerance += max(tolerance, float((error / np.maximum(np.abs(cost), 1e-300)).max()))
     looser = np.append(np.diff(cost) / np.diff(x), -ends[1].price) if varied.is_linear else -price
     tighter = np.append(np.nan, looser[:-1] if varied.is_linear else looser[1:])
     if not varied.has_end:

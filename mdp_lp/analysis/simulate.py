@@ -26,6 +26,10 @@ _ONLY_MEANS = (
     "a model's `period` gives only expected amounts, so a run counts those for the states that it "
     "draws. The mean is right, and the spread leaves out the chance within a period"
 )
+_OVER_BELIEFS = (
+    "this policy is over beliefs, so a run counts expected amounts. The mean is right, and the "
+    "spread is too small: the cards that solve gives are played against the true condition"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +128,9 @@ def simulate(
         pd.DataFrame(
             {"objective": objective} | {f"total.{name}": totals for name, totals in sums.items()}
         ),
-        notices + [_ONLY_MEANS] * any(not block.model._has_arrays for block in problem.blocks),
+        notices
+        + [_ONLY_MEANS] * any(not block.model._has_arrays for block in problem.blocks)
+        + [_OVER_BELIEFS] * bool(problem.beliefs),
     )
 
 

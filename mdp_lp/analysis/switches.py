@@ -15,6 +15,7 @@ from mdp_lp.analysis.sweep import crossed
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError
 from mdp_lp.model.base import Model
+from mdp_lp.subject import model_of
 
 
 def switches(
@@ -26,6 +27,8 @@ def switches(
     Brackets close to a millionth of the range. On a large model the search stops after about
     half a minute's solves, and a wider bracket may then hold several switches.
     """
+    if model_of(model)._hidden:
+        raise InputError("cards change a little with every figure, so they have no clear switches")
     grid, control = (
         sorted({changes[key] for changes in crossed(model, {key: values})}),
         Control(progress=progress),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,7 +16,10 @@ from mdp_lp.errors import Fault, InputError
 def advise(
     model: ModelFile,
     sets: Sets = None,
-    period: Annotated[int, typer.Option(metavar="T", help="The period that starts now.")] = 1,
+    period: Annotated[
+        int | None,
+        typer.Option(metavar="T", help="The period that starts now: 1, or the next of a history."),
+    ] = None,
     inventory: Annotated[
         str | None, typer.Option(metavar="I", help="The units in stock. Below 0, they are owed.")
     ] = None,
@@ -23,6 +27,15 @@ def advise(
         str | None, typer.Option(metavar="J", help="The machine's condition, by name or number.")
     ] = None,
     state: Annotated[str | None, typer.Option(metavar="LABEL", help="A table's state.")] = None,
+    history: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="With a hidden condition, what was done and seen so far."
+        ),
+    ] = None,
+    reading: Annotated[
+        int | None, typer.Option(metavar="Z", help="What the sensor shows now.")
+    ] = None,
     used: Annotated[
         list[str] | None,
         typer.Option(
@@ -37,7 +50,12 @@ def advise(
         from mdp_lp.display.advice_view import advice_parts
         from mdp_lp.display.terminal import progress_line
 
-        fields = {"inventory": inventory, "machine": machine}
+        fields = {
+            "inventory": inventory,
+            "machine": machine,
+            "history": history,
+            "reading": reading,
+        }
         amounts = _amounts(used or [])
         with progress_line() as progress:
             advice = mdp_lp.advise(

@@ -81,6 +81,10 @@ def fit(
         bool | None,
         typer.Option("--noisy/--exact", help="Whether conditions may be misread. The log decides."),
     ] = None,
+    sensor: Annotated[
+        bool,
+        typer.Option("--sensor", help="Hide the condition, with the misreadings as its sensor."),
+    ] = False,
     draws: Annotated[
         int | None, typer.Option(metavar="N", help="Models to draw, to cost the sampling error.")
     ] = None,
@@ -118,6 +122,7 @@ def fit(
             quality=quality or None,
             maintenance=maintenance or None,
             noisy=noisy,
+            sensor=sensor,
             draws=draws,
             changes=common.changes_of(sets),
             distribution=distribution,

@@ -56,6 +56,7 @@ def sweep(
         common.check_plot_file(plot)
         (key, values), *others = grid.items()
         switches &= not others and len(values) > 1 and all(type(v) in (int, float) for v in values)
+        switches &= not loaded._hidden
         files = Tables(out / JOURNAL, "switches.csv", force=force)
         with progress_line() as progress:
             table = mdp_lp.sweep(

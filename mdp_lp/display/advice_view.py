@@ -40,13 +40,18 @@ def advice_parts(advice: Advice) -> Parts:
         yield Paragraph(_missed(model, missed), "lead")
     when = f"in {model.labels.period} {advice.period}" if advice.period else "now"
     yield Paragraph(action_sentence(model, when, advice.state, advice.actions), "lead")
+    if advice.belief:
+        chances = ", ".join(f"{name}: {percent(round(p, 5))}" for name, p in advice.belief.items())
+        yield Paragraph(f"The chance of each condition is {chances}.")
     span = ""
     if advice.period and model.periods:
         span = f", over {counted(model.labels.period, range(advice.period, model.periods + 1))},"
     figure = money(advice.objective, model.labels.currency)
     yield Paragraph(f"The {figure_name(advice._rest)} from here{span} is {figure}.")
     if advice._rest.status != "optimal":
-        yield Paragraph(f"It is not proved optimal, but is within {advice._rest.gap:.2%}.")
+        yield Paragraph(
+            f"It is not proved optimal, but is within {percent(advice._rest.gap or 0)}."
+        )
     for notice in advice.notices:
         yield Paragraph(f"Note: {notice}.", "note")
     if len(advice.alternatives):
@@ -61,7 +66,7 @@ def advice_parts(advice: Advice) -> Parts:
             "worse by" + " at least" * (not advice.worse_is_exact): worse,
         }
         yield from table(pd.DataFrame(shown))
-        if not advice.worse_is_exact:
+        if not advice.worse_is_exact and len(rows):
             yield Paragraph("One of these may also leave no way to keep a constraint.", "note")
     if len(rows):
         yield Heading("Constraints from here on")

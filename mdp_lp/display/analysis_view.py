@@ -9,6 +9,7 @@ from mdp_lp.analysis.evaluate import Evaluation
 from mdp_lp.analysis.frontier import Frontier
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.analysis.structure import Structure
+from mdp_lp.display.cards_view import knowledge_parts
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, table
 from mdp_lp.display.policy_view import rule_parts
 from mdp_lp.kinds.base import Rule
@@ -28,7 +29,7 @@ def verification_parts(result: Verification) -> Parts:
         "lead",
     )
     if solution.status != "optimal":
-        yield Paragraph(f"It is not optimal: its gap is {solution.gap or 0:.1e}.", "lead")
+        yield Paragraph(f"It is not proved optimal: its gap is {solution.gap or 0:.1e}.", "lead")
     yield Paragraph(result.compared)
     checks = result.checks.rename(columns={"difference": "largest relative difference"})
     brief = {
@@ -115,9 +116,12 @@ def evaluation_parts(result: Evaluation) -> Parts:
             if result.optimum and result.loss
             else ""
         )
-        yield Paragraph(
-            f"The optimum is {spelt(result.optimum, 9)}, so it loses {spelt(result.loss)}{share}."
+        best = (
+            "The optimum is" if result.mistakes is not None else "The cards that solve finds cost"
         )
+        verb = "saves" if result.loss < 0 and result.mistakes is None else "loses"
+        loss = abs(result.loss) if verb == "saves" else result.loss
+        yield Paragraph(f"{best} {spelt(result.optimum, 9)}, so it {verb} {spelt(loss)}{share}.")
     if not result.feasible:
         yield Paragraph(
             "It breaks a constraint, so it is not a valid answer, whatever it costs.", "lead"
@@ -128,6 +132,8 @@ def evaluation_parts(result: Evaluation) -> Parts:
         yield Heading("Constraints")
         columns = ["name", "period", "value", "min", "max", "confidence", "chance_broken", "kept"]
         yield from table(result.constraints[columns], most=24, rest=_JSON)
+    if result.mistakes is None:
+        return
     if not result.mistakes:
         yield Paragraph("Every action given is optimal in its state.")
         return
@@ -148,6 +154,9 @@ def evaluation_parts(result: Evaluation) -> Parts:
 
 def comparison_parts(plans: pd.DataFrame) -> Parts:
     yield Heading(plans.attrs["title"])
+    if "bound" in plans:
+        yield from knowledge_parts(plans)
+        return
     yield from table(plans if not plans["feasible"].all() else plans.drop(columns="feasible"))
     if not plans["feasible"].iloc[0]:
         yield Paragraph(

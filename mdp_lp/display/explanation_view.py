@@ -13,6 +13,7 @@ from mdp_lp.display.steps_view import step_parts
 from mdp_lp.display.working import Working
 from mdp_lp.mdp.base import COST
 from mdp_lp.tolerances import AGREEMENT
+from mdp_lp.wording import spelt
 
 _TERMS_IN_PART, _ROWS_IN_PART = 8, 6
 _OCCUPANCY = {
@@ -28,6 +29,7 @@ def explanation_parts(explanation: Explanation) -> Parts:
     working = Working(part)
     yield from headline_parts(explanation.solution)
     yield from _scope_parts(part, working)
+    yield from _belief_parts(explanation)
     yield from _primal_parts(explanation, working)
     yield from _dual_parts(explanation, working)
     yield from _action_parts(explanation, working)
@@ -70,6 +72,35 @@ def _scope_parts(part: Part, working: Working) -> Parts:
             f"{sum(len(part.machine.states(t)) for t in periods):,} states{when}, and … stands "
             f"for further terms. Choose another part with {options}."
         )
+
+
+def _belief_parts(explanation: Explanation) -> Parts:
+    result = explanation._part.machine.result
+    if not (beliefs := result.problem.beliefs):
+        return
+    yield Heading("The beliefs")
+    yield Paragraph(
+        "The condition is not seen, so the state holds a belief: the chance of each condition, "
+        "given all that has been seen. Maintenance moves it, Bayes's rule weighs it by the count "
+        "of rejects, wear moves it again, and any reading weighs it again."
+    )
+    if not beliefs.exact:
+        prices = ", at prices of its own" * bool(result.problem.rows)
+        yield Paragraph(
+            f"There are too many to list, so the LP below has only {len(beliefs.points)}, and "
+            "splits any other into a mix of them with the same mean. That tells the planner a "
+            f"little more, so its optimum{prices}, {spelt(result.cost, 9)}, is a lower bound. "
+            "solve adds beliefs to this LP until its bound is near the cost of the cards."
+        )
+    pairs = explanation._part.stages[0]
+    first = pairs.select(
+        pairs.action == explanation._part.machine.policy.actions[pairs.t, pairs.state]
+    )
+    later = np.flatnonzero(first.advance(np.ones(len(first))))
+    shown = beliefs.state_columns(np.append(first.state, later))["belief"]
+    rows = explanation.beliefs.iloc[list(dict.fromkeys(shown.tolist()))]
+    yield Paragraph("These are the beliefs of the states shown, and where their best actions lead:")
+    yield from table(rows.round(4), most=16, rest="--json gives them all")
 
 
 def _primal_parts(explanation: Explanation, working: Working) -> Parts:

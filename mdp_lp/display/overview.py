@@ -10,6 +10,7 @@ import pandas as pd
 from mdp_lp.analysis.simulate import Simulation
 from mdp_lp.display import solution_view
 from mdp_lp.display.advice_view import action_sentence
+from mdp_lp.display.cards_view import start_parts
 from mdp_lp.display.document import Bullets, Paragraph, Parts, table
 from mdp_lp.display.policy_view import DRAW_A_PLAN, rule_parts
 from mdp_lp.dp.evaluation import reached_states
@@ -18,6 +19,7 @@ from mdp_lp.mdp.policy import Policy
 from mdp_lp.mdp.problem import Block
 from mdp_lp.model.constraint import RATIOS, is_money
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.textbook.equations import Action
 from mdp_lp.tolerances import GAP
 from mdp_lp.wording import listed, money, percent, spelt
 
@@ -30,7 +32,9 @@ def overview_parts(
 ) -> Parts:
     """`plans` is what `simpler_plans` gives, where there are simpler ways to plan."""
     result, labels = result_of(solution), solution.model.labels
-    for block, policy in list(result)[:_MOST_MACHINES]:
+    if result.problem.cards:
+        yield from _first_cards(solution)
+    for block, policy in list(result)[: _MOST_MACHINES * (not result.problem.cards)]:
         yield from _first_steps(block, policy, labels.period)
     if (more := len(result.policies) - _MOST_MACHINES) > 0:
         yield Paragraph(f"The first actions of {more:,} more are with their policies.", "note")
@@ -52,6 +56,18 @@ def overview_parts(
         )
     if facts := facts + [f"Note: {notice}." for notice in solution.notices]:
         yield Bullets(facts)
+
+
+def _first_cards(solution: Solution) -> Parts:
+    policy, model = solution.policy, solution.model
+    first = policy[(policy["period"] == 1) & (policy["occupancy"] > 0)]
+    first = first.drop_duplicates(["inventory", *Action._fields])
+    if len(first) == 1:
+        state, when = {"inventory": int(first["inventory"].iloc[0])}, f"in {model.labels.period} 1"
+        actions = first[[*Action._fields, "probability"]]
+        yield Paragraph(action_sentence(model, when, state, actions), "lead")
+    yield Paragraph("The machine's condition is not seen, so the plan is a set of cards.", "lead")
+    yield from start_parts(solution)
 
 
 def _first_steps(block: Block, policy: Policy, period: str) -> Parts:

@@ -16,6 +16,7 @@ from mdp_lp.analysis.simulate import Simulation, simulate
 from mdp_lp.control import Control, Progress
 from mdp_lp.display import analysis_view, solution_view
 from mdp_lp.display.canvas import png
+from mdp_lp.display.cards_view import card_parts
 from mdp_lp.display.document import Heading, Paragraph, Parts, Picture
 from mdp_lp.display.formulation import formulation_parts
 from mdp_lp.display.lookup import lookup_parts
@@ -30,6 +31,7 @@ from mdp_lp.wording import listed
 
 # A frontier takes dozens of solves, so the page draws one only where they are quick.
 _FRONTIER_WORK = 60_000
+_MOST_GRAPHS, _MOST_CARD_LINES = 3, 3_000
 
 
 def report(
@@ -52,7 +54,7 @@ def report(
     sections = {
         "Recommendation": _recommendation(solution, simulated, verified, plans),
         **({"By period": period_parts(solution)} if solution.model.periods else {}),
-        "Look up": lookup_parts(solution),
+        **({} if result_of(solution).problem.cards else {"Look up": lookup_parts(solution)}),
         "Policy": _policy(solution),
         "Prices": _prices(solution, plans),
         "Risk": _risk(simulated),
@@ -80,6 +82,13 @@ def _recommendation(
 
 
 def _policy(solution: Solution) -> Parts:
+    if played := result_of(solution).problem.cards:
+        for plan in range(min(len(played.cards.chances), _MOST_GRAPHS)):
+            yield _picture(plots.policy(solution, plan=plan + 1))
+        yield from card_parts(solution, _MOST_CARD_LINES)
+        yield Heading("What following them leads to")
+        yield _picture(plots.occupancy(solution))
+        return
     yield Paragraph("This is an outline. For any one action, use Look up, on screen.", "note")
     for plan in range(result_of(solution).problem.blocks[0].mdp.plan_count):
         yield _picture(plots.policy(solution, plan=plan + 1))
@@ -97,6 +106,7 @@ def _prices(solution: Solution, plans: pd.DataFrame | None) -> Parts:
         yield Paragraph("The model has no constraints, and so no shadow prices.")
     rows = len(problem.rows) + len(edits.rows if edits else ())
     work = (problem.period_states + 200 * problem.stages * len(problem.blocks)) * rows**2
+    work *= 20 if problem.cards else 1
     undrawn = list(names)
     for name in names[:3] if work <= _FRONTIER_WORK and solution.lp_objective is None else ():
         # A cap or a list of bounds has no frontier, nor have integer variables.

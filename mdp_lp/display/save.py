@@ -40,6 +40,8 @@ def save(solution: Solution, out: str | PathLike[str], *, force: bool = False) -
     tables = {name: getattr(solution, name) for name in ("policy", "values", "constraints")}
     if result_of(solution).problem.is_fleet:
         tables["machines"] = solution.machines
+    if solution.model._hidden:
+        tables["beliefs"] = solution.beliefs
     if not is_workbook(path):
         write_results(path, solution.summary(), tables, force)
         return

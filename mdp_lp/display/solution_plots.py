@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mdp_lp.arrays import Columns, Flags, Floats, Ints
 from mdp_lp.display.canvas import COLOURS, NOTHING, canvas, label, literal
+from mdp_lp.display.cards_plot import card_graph
 from mdp_lp.display.grid import StateGrid, ranked, spread
 from mdp_lp.display.solution_view import figure_name
 from mdp_lp.dp.evaluation import cost_to_go, evaluate_policy, reached_states
@@ -92,7 +93,12 @@ class _Subject:
 def policy(
     solution: Solution, period: int = 1, machine: str | None = None, plan: int = 1
 ) -> Figure:
-    """Map the action in each state: one period as a grid, or all if the state has one field."""
+    """Map the action in each state: one period as a grid, or all if the state has one field.
+
+    With a hidden condition, draw the cards of five periods as a graph.
+    """
+    if played := result_of(solution).problem.cards:
+        return card_graph(solution, played, period, plan)
     subject = _Subject(solution, machine, period, plan)
     figure = _policy_grid(subject, subject.grid) if subject.grid else _policy_by_period(subject)
     if subject.unreached[subject.t if subject.grid else slice(None)].any():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mdp_lp.display.cards_view import card_parts
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, table
 from mdp_lp.display.grid import StateGrid
 from mdp_lp.display.policy_view import NOT_REACHED, WHOLE, policy_parts, randomised_parts
@@ -105,6 +106,9 @@ def headline_parts(solution: Solution) -> Parts:
 
 def whole_policy_parts(solution: Solution, heading: str = "Policy") -> Parts:
     result = result_of(solution)
+    if result.problem.cards:
+        yield from card_parts(solution)
+        return
     if result.problem.is_fleet:
         yield Heading("Machines")
         machines = solution.machines

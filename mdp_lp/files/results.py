@@ -16,7 +16,7 @@ from mdp_lp.files.output import refuse_overwriting, refuse_replacing_inputs, to_
 from mdp_lp.files.staging import SUMMARY, digest, staged
 from mdp_lp.spreadsheet.writer import Tab, table_tab, write_tabs
 
-_RESULT_TABLES = ("policy", "values", "constraints", "machines")
+_RESULT_TABLES = ("policy", "values", "constraints", "machines", "beliefs")
 _CREATOR = "mdp-lp"
 _CLOCK_SECONDS = 2  # the coarsest that a file system keeps
 _WORKBOOK_ROWS = 1_048_575

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mdp_lp import limits
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import least_cost_policy
 from mdp_lp.errors import Fault, InputError
+from mdp_lp.files.cards import read_cards
 from mdp_lp.files.policy_table import (
     by_block,
     read_policy_table,
@@ -26,10 +28,12 @@ from mdp_lp.files.policy_table import (
 from mdp_lp.files.staging import SUMMARY
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
+from mdp_lp.mdp.problem import Problem
 from mdp_lp.methods import problem_of
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT
-from mdp_lp.results.claim import Claim, StateFigures
+from mdp_lp.results.cards import CHANCE_OF
+from mdp_lp.results.claim import CARD_TABLES, Claim, StateFigures
 from mdp_lp.results.constraints import CONSTRAINT_COLUMNS, carried_multipliers
 from mdp_lp.results.result import IntegerSearch, Result
 from mdp_lp.results.solution import Solution, result_of
@@ -54,22 +58,14 @@ def read_results(path: Path, model: Model, control: Control) -> Claim:
     summary = _json_summary(path / SUMMARY) if path.is_dir() else _sheet_summary(table("summary"))
     _check_summary(summary, path)
     records = _records(table("constraints"), CONSTRAINT_COLUMNS)
-    policy, problem = read_policy_table(
-        table("policy"), model, partial(problem_of, control=control, method="", merge=False)
-    )
-    if not all("dual" in record for record in records):  # an earlier release, which had no bans
-        problem = problem.with_limits(problem.limits, freed=problem.bans)
-    values = read_state_table(table("values"), problem)
-    policies = [
-        Policy.from_weights(np.full((problem.stages, block.mdp.state_count), NO_ACTION), rules)
-        for block, rules in zip(problem.blocks, read_rules(policy, problem), strict=True)
-    ]
-    figures = [
-        _figures(block.mdp, problem.sign, policy_rows, value_rows)
-        for (policy_rows, block), (value_rows, _) in zip(
-            by_block(policy, problem), by_block(values, problem), strict=True
-        )
-    ]
+    figures: list[StateFigures] = []
+    of_cards = {}
+    if model._hidden:
+        played = read_cards(table("policy"), problem := problem_of(model, control, ""))[1]
+        problem, policies = problem.with_blocks([played]), [played.policy]
+        of_cards = {name: _card_figures(table(name), *each) for name, each in CARD_TABLES.items()}
+    else:
+        problem, policies, figures = _read_policies(table, model, records, control)
     result = Result(problem, policies, status=summary["status"])
     relaxed, bound = summary.get("lp_objective"), summary.get("bound")
     if relaxed is not None or summary.get("method") == "milp":
@@ -87,7 +83,41 @@ def read_results(path: Path, model: Model, control: Control) -> Claim:
     headings = [MACHINE_NAME, "count", "objective", *shares]
     machines = [_records(table("machines"), headings)] if problem.is_fleet else []
     machines += [summary["machines"]] if "machines" in summary else []
-    return Claim(solution, summary, copies, machines, figures.__getitem__)
+    return Claim(solution, summary, copies, machines, figures.__getitem__, card_tables=of_cards)
+
+
+def _read_policies(
+    table: Callable[[str], Path], model: Model, records: list[dict[str, Any]], control: Control
+) -> tuple[Problem, list[Policy], list[StateFigures]]:
+    policy, problem = read_policy_table(
+        table("policy"), model, partial(problem_of, control=control, method="", merge=False)
+    )
+    if not all("dual" in record for record in records):  # an earlier release, which had no bans
+        problem = problem.with_limits(problem.limits, freed=problem.bans)
+    values = read_state_table(table("values"), problem)
+    policies = [
+        Policy.from_weights(np.full((problem.stages, block.mdp.state_count), NO_ACTION), rules)
+        for block, rules in zip(problem.blocks, read_rules(policy, problem), strict=True)
+    ]
+    figures = [
+        _figures(block.mdp, problem.sign, policy_rows, value_rows)
+        for (policy_rows, block), (value_rows, _) in zip(
+            by_block(policy, problem), by_block(values, problem), strict=True
+        )
+    ]
+    return problem, policies, figures
+
+
+def _card_figures(path: Path, *headings: str) -> pd.DataFrame:
+    """Return the columns of a table of cards that `verify` checks."""
+    sheet = read_sheet(path, names := ("period", "card", *headings))
+    sheet.require(*names)
+    chances = [name for name in sheet.headings if name.startswith(CHANCE_OF.rstrip("_"))]
+    columns = {name: sheet.numbers(name) for name in (*names, *chances)}
+    sheet.check()
+    return pd.DataFrame(columns).astype(
+        dict.fromkeys(columns.keys() & {"period", "card", "inventory"}, int)
+    )
 
 
 def _json_summary(path: Path) -> Any:

@@ -40,7 +40,7 @@ _ROLES = {
 # The records that each option acts on.
 _NEEDS = {
     **dict.fromkeys(("distribution", "seasons", "returns"), ("demand",)),
-    **dict.fromkeys(("pooled", "actions", "noisy", "maintenance"), ("condition",)),
+    **dict.fromkeys(("pooled", "actions", "noisy", "sensor", "maintenance"), ("condition",)),
     **dict.fromkeys(("bins", "grades"), ("condition", "quality")),
     "per": ("demand", "condition"),
 }
@@ -110,6 +110,7 @@ def fit(
     pooled: bool = False,
     actions: Mapping[str, str] | None = None,
     noisy: bool | None = None,
+    sensor: bool = False,
     draws: int | None = None,
     **reading: Any,
 ) -> Fit:
@@ -123,6 +124,7 @@ def fit(
     pooled: give every condition the same chances of moving 0, 1, 2, … conditions on.
     actions: the maintenance action that each label in the log means, or each column of dates.
     noisy: whether conditions may be misread. By default the log decides.
+    sensor: hide the condition, with the log's misreadings as its sensor. It implies `noisy`.
     draws: how many models `Fit.uncertainty` draws. By default up to 100, while that is quick.
 
     How the records are read:
@@ -156,10 +158,13 @@ def fit(
         "pooled": pooled or None,
         "actions": actions or None,
         "noisy": noisy,
+        "sensor": sensor or None,
         "maintenance": maintenance,
     }
     _refuse_idle(options | reading, **sources)
-    records = _read(sources, how)
+    if sensor and noisy is False:
+        raise InputError([Fault("sensor", "exact readings leave nothing hidden: remove one")])
+    records, noisy = _read(sources, how), True if sensor else noisy
 
     estimates: dict[str, Estimates] = {}
     if "demand" in records:
@@ -168,6 +173,10 @@ def fit(
         )
     estimates |= fit_machine(Given(data, []), records, pooled, noisy, actions or {})
     found = {key: value for each in estimates.values() for key, value in each.keys.items()}
+    if sensor:
+        misreading = estimates["condition"].misreading
+        assert misreading is not None
+        found |= {"observation.hidden": True, "observation.signal": rounded_rows(misreading)}
     if unit := _one_period(records, Given(data, [])("labels", "period")):
         found["labels.period"] = unit
     source = "the fitted model" if isinstance(model, Model) else f"{model}, with the estimates,"

@@ -66,6 +66,8 @@ def cost_of_uncertainty(
     model: Model, samplers: Sequence[Callable[[np.random.Generator], Keys]], draws: int | None
 ) -> Uncertainty:
     """With no number of `draws`, take as many as are quick."""
+    if model._hidden:
+        return Uncertainty(reason="it is worked out only for a condition that is seen")
     if draws is None and (draws := min(int(_WORK / _work(model)), _MOST_DRAWS)) < _FEWEST_DRAWS:
         return Uncertainty(reason="the model is slow to solve many times. Ask with --draws 30")
     if not draws:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from mdp_lp.kinds.base import Kind
 from mdp_lp.kinds.fleet import FleetKind
+from mdp_lp.kinds.hidden.kind import HiddenKind
 from mdp_lp.kinds.production.kind import ProductionKind
 from mdp_lp.kinds.table.kind import TableKind
 from mdp_lp.model.base import Model
 
-__all__ = ["KINDS", "Kind", "kind_of"]
+__all__ = ["KINDS", "HiddenKind", "Kind", "kind_of"]
 
 KINDS: dict[str, type[Kind]] = {
     "production": ProductionKind,
@@ -19,4 +20,5 @@ KINDS: dict[str, type[Kind]] = {
 
 def kind_of(model: Model) -> Kind:
     """A user's own kind gets the defaults, which need nothing but its three methods."""
-    return next((kind for kind in KINDS.values() if kind.covers(model)), Kind)(model)
+    kinds: list[type[Kind]] = [HiddenKind, *KINDS.values()]  # its file says kind = "production"
+    return next((kind for kind in kinds if kind.covers(model)), Kind)(model)

@@ -232,6 +232,10 @@ class Mdp(ABC):
         return self.criterion == "total"
 
     @property
+    def period_states(self) -> int:
+        return self.stages * self.state_count
+
+    @property
     def end_states(self) -> Flags:
         """With no periods, the states whose every action stays there for nothing."""
         return np.zeros(self.state_count, bool)

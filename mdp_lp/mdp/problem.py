@@ -16,6 +16,7 @@ from mdp_lp.mdp.banned import BannedMdp, can_be
 from mdp_lp.mdp.base import COST, Mdp, Needs, Quantity, Size, Weights
 from mdp_lp.mdp.capped import CappedMdp
 from mdp_lp.mdp.caps import Cap, Window
+from mdp_lp.mdp.hidden import BeliefMdp, CardMdp
 from mdp_lp.mdp.side import Scoped, SideConstraint, SideRow, side_constraints_of
 from mdp_lp.mdp.sparse import SparseMdp
 from mdp_lp.model.base import Member, Model, members_of, vocabulary_of
@@ -147,6 +148,8 @@ class Problem:
             self.blocks.append(self._block(members, mdp, counted))
         maximises = all(block.mdp.maximises for block in self.blocks)
         self.sign = -1 if maximises else 1  # turns a cost into the user's figure
+        # Cards go only where they are led, so a bound of zero needs no more than its row.
+        bans = bans and self.beliefs is None
         self.bans = [row for row in self.rows if bans and self._is_ban(row)]
         self.blocks = [block.banning(self.bans) for block in self.blocks]
 
@@ -223,12 +226,23 @@ class Problem:
         return problem
 
     @property
+    def beliefs(self) -> BeliefMdp | None:
+        """The MDP of a machine whose condition is not seen, unless cards have taken its place."""
+        mdp = self.blocks[0].mdp.uncapped
+        return mdp if isinstance(mdp, BeliefMdp) else None
+
+    @property
+    def cards(self) -> CardMdp | None:
+        mdp = self.blocks[0].mdp
+        return mdp if isinstance(mdp, CardMdp) else None
+
+    @property
     def stationary(self) -> bool:
         return self.model.periods is None
 
     @property
     def period_states(self) -> int:
-        return self.stages * sum(block.mdp.state_count for block in self.blocks)
+        return sum(block.mdp.period_states for block in self.blocks)
 
     def rows_of(self, constraint: SideConstraint) -> list[tuple[int, SideRow]]:
         return [(self._row_number[row], row) for row in self._rows_of[constraint]]

@@ -97,6 +97,11 @@ class Model(Section):
         return []
 
     @property
+    def _hidden(self) -> bool:
+        """Whether part of the state is not seen, so that its three methods are not all of it."""
+        return False
+
+    @property
     def periods(self) -> int | None:
         """The number of periods, or None for an infinite horizon."""
         return self.horizon if isinstance(self.horizon, int) else None

@@ -17,7 +17,7 @@ _THIS_PROCESS = uuid.uuid4().hex
 # The keys that format 1 lacked.
 _LATER_KEYS = {
     *("criterion", "ends", "duration", "labels", "every", "conditions", "downtime", "backorders"),
-    *("backorder_cost", "lot_size", "sd", "rejects", "salvage_value"),
+    *("backorder_cost", "lot_size", "sd", "rejects", "salvage_value", "observation"),
 }
 
 

@@ -49,6 +49,9 @@ class FleetModel(Model):
             try:
                 with warnings.catch_warnings(action="ignore", category=Notice):
                     model = machine.model.with_changes(changes | shared)
+                if model._hidden:
+                    remedy = "a fleet's machine cannot have a hidden condition: solve it alone"
+                    raise InputError([Fault("observation.hidden", remedy)])
                 members.append(Member(name, model, machine.count))
             except InputError as error:
                 faults += [

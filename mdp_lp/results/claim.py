@@ -15,6 +15,12 @@ from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.results.tables import MACHINE_NAME
 
 Records = Sequence[Mapping[str, Any]]
+# The tables of a solution in cards, with the columns that are checked after the period and card.
+CARD_TABLES = {
+    "policy": ("inventory", "occupancy"),
+    "beliefs": ("occupancy",),
+    "values": ("inventory", "value"),
+}
 _MOST_TABLE_ROWS = 2_000_000
 
 
@@ -35,6 +41,7 @@ class Claim(NamedTuple):
     figures: Callable[[int], StateFigures]
     # The named machines' rows of `policy` and `values`, unless the figures were read from those.
     tables: Callable[[list[str]], list[tuple[pd.DataFrame, pd.DataFrame]]] = lambda _: []
+    card_tables: Mapping[str, pd.DataFrame] = {}  # those of CARD_TABLES, with a hidden condition
 
 
 def claim_of(solution: Solution) -> Claim:
@@ -64,4 +71,6 @@ def claim_of(solution: Solution) -> Claim:
     constraints = solution.constraints.astype(object)
     listed = constraints.where(constraints.notna(), None).to_dict("records")
     copies = [summary["constraints"], listed]
-    return Claim(solution, summary, copies, [summary.get("machines", [])], figures, tables)
+    of_cards = {name: getattr(solution, name) for name in CARD_TABLES if problem.cards}
+    machines = [summary.get("machines", [])]
+    return Claim(solution, summary, copies, machines, figures, tables, of_cards)

@@ -215,7 +215,7 @@ class Result:
         """Each block's flow prices [t, state]: the least priced cost to go."""
         if self.lp is not None:
             return self.lp.flow_prices
-        if self.multipliers is None:
+        if self.multipliers is None or self.problem.cards:
             return None
         return [o.values for o in optima(self.problem, self.multipliers) if o.values is not None]
 

@@ -44,7 +44,11 @@ def chances(result: Result) -> dict[SideConstraint, Chance]:
         determined = vocabulary_of(block.model).determined if block.side_constraints else ()
         for constraint in block.side_constraints & owners.keys():
             measure = constraint.stated.measure
-            if callable(measure) or measure in determined:
+            # Over beliefs, an amount that depends on the true condition is only its mean.
+            is_mean = problem.beliefs and (
+                callable(measure) or "machine" in constraint.stated.where
+            )
+            if (callable(measure) or measure in determined) and not is_mean:
                 owners[constraint].append(number)
             else:
                 del owners[constraint]

@@ -15,6 +15,7 @@ from mdp_lp.spreadsheet.book import Cell
 # How a fault names an entry of a list, and the number of the first.
 _ENTRY = re.compile(r"\b(period|condition) (\d+)(?= is |:)")
 _FIRST = {"period": 1, "condition": 0}
+_FLAGS = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 _TOML_ONLY = {
     "this key is required: add it": "fill this in",
     ", without quotes": "",
@@ -102,6 +103,10 @@ def _value(cell: Cell, holds: str, step: int) -> Any:
     text = cell.text()
     if holds == "text":
         return text
+    if holds == "flag":
+        if text.lower() not in _FLAGS:
+            raise ValueError("give yes or no")
+        return _FLAGS[text.lower()]
     if text.startswith("[") and holds != "number":
         try:
             return tomllib.loads(f"value = {text}")["value"]

@@ -130,6 +130,11 @@ class Sheet:
     def __contains__(self, name: str) -> bool:
         return self._key(name) in self._columns
 
+    def other_than(self, names: Iterable[str]) -> list[str]:
+        """Return the headings of the other columns, as typed."""
+        keys = set(map(self._key, names))
+        return [text for name, text in self.headings.items() if self._key(name) not in keys]
+
     def notice(self, text: str) -> None:
         self.notices.append(f"{Path(self.source).name}: {text}")
 

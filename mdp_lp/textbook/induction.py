@@ -25,6 +25,8 @@ class Induction(NamedTuple):
 def backward_induction(model: Any) -> Induction:
     if model.horizon == "infinite" or not hasattr(model, "period"):
         raise InputError("backward induction takes one machine, with a finite horizon")
+    if getattr(model, "_hidden", False):
+        raise InputError("backward induction over the states needs the condition seen: use solve")
     T, states = model.horizon, list(model.states())
     amount, best, worst = ("reward", max, -math.inf) if model.maximises else ("cost", min, math.inf)
 

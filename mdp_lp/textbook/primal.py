@@ -112,6 +112,7 @@ def is_textbook_case(model: Any) -> bool:
     return (
         model.horizon != "infinite"
         and isinstance(model, PaperEquations)
+        and not getattr(model, "_hidden", False)
         and all(
             c.model_fields_set == {"measure", "max"}
             and isinstance(c.measure, str)

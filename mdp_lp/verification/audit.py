@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,7 +23,7 @@ from mdp_lp.verification.bans import Bans
 from mdp_lp.verification.bound import Bounding
 from mdp_lp.verification.checks import Check, compare, holds
 from mdp_lp.verification.following import Following, check_coverage
-from mdp_lp.verification.limits import Limit, limits_of
+from mdp_lp.verification.limits import Limit, charges, limits_of, multipliers_of, priced_weights
 from mdp_lp.verification.own import OWN, OwnAudit
 from mdp_lp.verification.restated import Restated
 from mdp_lp.verification.sampling import effort_for
@@ -47,12 +46,7 @@ class Audit:
         ]
         self._limits = list(self._shared)
         self._has_prices = result.multipliers is not None or not (problem.rows or result.edited)
-        # Only prices of the right sign prove a bound.
-        multipliers = () if result.multipliers is None else result.multipliers
-        self._multipliers = {
-            (row.constraint.name, row.constraint.period, row.side): max(float(multiplier), 0.0)
-            for row, multiplier in zip(problem.rows, multipliers, strict=False)
-        }
+        self._multipliers = multipliers_of(result)
         self._followed: list[tuple[int, Following]] = []
         self._own = result.edits and OwnAudit(result.edits)
         self._least = self._own.worth if self._own else 0.0
@@ -165,31 +159,19 @@ class Audit:
 
     def _weights(self, block: Block, limits: list[Limit]) -> dict[Any, Any]:
         stages, discount = self._problem.stages, block.model.discount
-        weights: dict[Any, Any] = defaultdict(lambda: np.zeros(stages), cost=np.ones(stages))
+        weights = priced_weights(limits, self._multipliers, stages, discount, block.count)
         if block.mdp.until_end and not self._has_prices:
             weights["cost"] *= 0  # no bound is proved, and with no prices a loop may pay
-        for limit in limits:
-            t = np.array(limit.periods) - 1
-            for row in limit.rows():
-                if multiplier := self._multipliers.get((limit.name, limit.period, row.side)):
-                    # A machine's own price is that of raising the bound of all its copies.
-                    multiplier /= 1 if limit.shared else block.count
-                    for key, weight in row.weights.items():
-                        weights[key][t] += multiplier * weight / discount**t
-        return dict(weights) | ({OWN: np.ones(stages)} if self._own else {})
+        return weights | ({OWN: np.ones(stages)} if self._own else {})
 
     def _objective_checks(self) -> Iterator[Check]:
         summary, sign = self._claim.summary, self._problem.sign
         claimed, optimal = sign * summary["objective"], summary["status"] == "optimal"
         cost = sum(count * machine.cost for count, machine in self._followed)
-        charges = [
-            self._multipliers.get((limit.name, limit.period, row.side), 0) * row.limit
-            for limit in self._limits
-            for row in limit.rows()
-        ]
+        charged = charges(self._limits, self._multipliers)
         # Near zero the cost is judged by the figures that cancel in it.
         gross = sum(n * machine.gross_cost for n, machine in self._followed)
-        gross += 1e-3 * sum(map(abs, charges))
+        gross += 1e-3 * sum(map(abs, charged))
         if self._own:
             cost += self._own.cost
             gross += self._own.gross_cost + 1e-3 * abs(self._own.worth)
@@ -216,7 +198,7 @@ class Audit:
                 "one action a state", self._result.edited or not randomises, "the policy randomises"
             )
             return
-        bound = self._least - sum(charges)
+        bound = self._least - sum(charged)
         if not (self._problem.rows or self._own):
             yield compare("objective", claimed, bound, size)
         elif optimal:

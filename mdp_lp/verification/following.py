@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from mdp_lp.arrays import Floats, summed_by
 from mdp_lp.dp.chain import DENSE_STATES, Chain
 from mdp_lp.dp.graph import steps_to
+from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, DecisionRule, Policy
 from mdp_lp.model.constraint import RATIOS
 from mdp_lp.model.listing import REMAINING_COST
@@ -18,29 +19,29 @@ from mdp_lp.results.claim import StateFigures
 from mdp_lp.verification.arrays import FromArrays, counted_keys
 from mdp_lp.verification.bound import Proof
 from mdp_lp.verification.checks import Check, compare, holds, sizes
+from mdp_lp.verification.limits import Counted
 from mdp_lp.verification.restated import DURATION, ENDING, Restated, Worked
 
 _VALUES, _OCCUPANCY = "value of the policy at every state", "occupancy of every state"
 
 
-class Following:
-    """`amounts[key]` is [total, gross total, largest] by period, for one machine.
+class Sums:
+    """`amounts[key]` is [total, gross total, largest] by period, for one machine."""
 
-    `optimal` holds the least values, if the policy claims to attain them in every state.
-    """
-
-    def __init__(
-        self, machine: Restated, policy: Policy, figures: StateFigures, optimal: Proof | None
-    ) -> None:
-        self._machine, self._policy, self._figures = machine, policy, figures
-        self._optimal = optimal
-        mdp = machine.mdp
+    def __init__(self, mdp: Mdp, counted: Sequence[Counted]) -> None:
         ratio_parts = [part for ratio in mdp.ratios for part in RATIOS[ratio]]
-        keys = ["cost", *mdp.measures, *ratio_parts, *counted_keys(machine)]
+        keys = ["cost", *mdp.measures, *ratio_parts, *counted]
         self.amounts: dict[Any, Floats] = {key: np.zeros((3, mdp.stages)) for key in keys}
         self.discounts = mdp.discount ** np.arange(mdp.stages, dtype=float)
         self.reports, self.cost_parts = {*mdp.measures, *mdp.ratios}, mdp.cost_parts
         self.terminal = self.typical_cost = 0.0
+
+    def count(self, t: int, x: Floats, amount: Callable[[Any], Floats]) -> None:
+        """Add up a period's pairs, given their occupancies and each key's amounts."""
+        for key, table in self.amounts.items():
+            amounts = amount(key)
+            table[:, t] = x @ amounts, x @ np.abs(amounts), np.abs(amounts).max(initial=0)
+        self.typical_cost += self.discounts[t] * float(np.median(np.abs(amount("cost"))))
 
     @property
     def cost(self) -> float:
@@ -55,6 +56,17 @@ class Following:
     @property
     def gross_cost(self) -> float:
         return float(self.amounts["cost"][1] @ self.discounts) + abs(self.terminal)
+
+
+class Following(Sums):
+    """`optimal` holds the least values, if the policy claims to attain them in every state."""
+
+    def __init__(
+        self, machine: Restated, policy: Policy, figures: StateFigures, optimal: Proof | None
+    ) -> None:
+        super().__init__(machine.mdp, counted_keys(machine))
+        self._machine, self._policy, self._figures = machine, policy, figures
+        self._optimal = optimal
 
     def checks(self, by_equations: bool) -> Iterator[Check]:
         machine, mdp = self._machine, self._machine.mdp
@@ -77,10 +89,7 @@ class Following:
             else:
                 return
             x = mass[rule.state] * rule.probability
-            for key, table in self.amounts.items():
-                amounts = step.amount(key)
-                table[:, t] = x @ amounts, x @ np.abs(amounts), np.abs(amounts).max(initial=0)
-            self.typical_cost += self.discounts[t] * float(np.median(np.abs(step.amount("cost"))))
+            self.count(t, x, step.amount)
             yield from self._value_checks(t, rule, step)
             arriving = step.advance(x)
             if mdp.stationary:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -11,8 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_lp.arrays import Floats
-from mdp_lp.model.constraint import RATIOS, Constraint, Measure
+from mdp_lp.model.constraint import RATIOS, Constraint, Measure, label_text
+from mdp_lp.model.equations import EquationModel
+from mdp_lp.model.labels import fields_of
+from mdp_lp.results.result import Result
 from mdp_lp.tolerances import AGREEMENT
+
+Multipliers = Mapping[tuple[str, int | None, str], float]  # by name, period and side
 
 
 class Counted(NamedTuple):
@@ -143,3 +149,53 @@ def parts_of(name: str, stated: Constraint) -> list[Counted]:
 
 def counted_by(name: str, stated: Constraint) -> list[Counted]:
     return parts_of(name, stated) + [Counted(name, None)] * bool(stated.confidence)
+
+
+def matches(model: EquationModel, stated: Constraint, state: Any, action: Any) -> bool:
+    """Tell whether a pair is among those that the constraint's `where` names."""
+    numbers = fields_of(state, "state") | fields_of(action, "action")
+    fields, names = named(model, numbers), model._names
+    return all(
+        label_text(fields[key]) in (wanted := set(map(label_text, labels)))
+        or label_text(numbers[key]) in wanted.difference(names.get(key, ()))
+        for key, labels in stated.where.items()
+    )
+
+
+def named(model: EquationModel, fields: Mapping[str, Any]) -> dict[str, Any]:
+    names = model._names
+    return {key: names[key][value] if key in names else value for key, value in fields.items()}
+
+
+def priced_weights(
+    limits: Sequence[Limit], multipliers: Multipliers, stages: int, discount: float, copies: int = 1
+) -> dict[Any, Floats]:
+    """Return the weight of the cost and of each counted amount, by period and in its money."""
+    weights: dict[Any, Floats] = defaultdict(lambda: np.zeros(stages), cost=np.ones(stages))
+    for limit in limits:
+        t = np.array(limit.periods) - 1
+        for row in limit.rows():
+            if multiplier := multipliers.get((limit.name, limit.period, row.side)):
+                # A machine's own price is that of raising the bound of all its copies.
+                multiplier /= 1 if limit.shared else copies
+                for key, weight in row.weights.items():
+                    weights[key][t] += multiplier * weight / discount**t
+    return dict(weights)
+
+
+def charges(limits: Sequence[Limit], multipliers: Multipliers) -> list[float]:
+    """Return what each row's limit is worth at its price."""
+    return [
+        multipliers.get((limit.name, limit.period, row.side), 0) * row.limit
+        for limit in limits
+        for row in limit.rows()
+    ]
+
+
+def multipliers_of(result: Result) -> Multipliers:
+    """Only prices of the right sign prove a bound."""
+    multipliers = () if result.multipliers is None else result.multipliers
+    return {
+        (row.constraint.name, row.constraint.period, row.side): max(float(multiplier), 0.0)
+        for row, multiplier in zip(result.problem.rows, multipliers, strict=False)
+    }

@@ -13,10 +13,8 @@ from mdp_lp.model.constraint import RATIOS
 from mdp_lp.results.tables import MACHINE_NAME
 from mdp_lp.tolerances import EXCESS
 from mdp_lp.verification.checks import Check, compare, holds
-from mdp_lp.verification.following import Following
-from mdp_lp.verification.limits import Counted, Limit
-
-Multipliers = Mapping[tuple[str, int | None, str], float]  # by name, period and side
+from mdp_lp.verification.following import Sums
+from mdp_lp.verification.limits import Counted, Limit, Multipliers
 
 
 def check_kept(limits: Sequence[Limit]) -> Iterator[Check]:
@@ -96,7 +94,7 @@ def _figures(
 
 def check_totals(
     summary: Mapping[str, Any],
-    machines: Sequence[tuple[int, Following]],
+    machines: Sequence[tuple[int, Sums]],
     sign: int,
     own_cost: float,
 ) -> Iterator[Check]:
@@ -139,7 +137,7 @@ def check_totals(
 def check_machines(
     records: Sequence[Mapping[str, Any]],
     problem: Problem,
-    machines: Sequence[tuple[int, Following]],
+    machines: Sequence[tuple[int, Sums]],
     shared: Sequence[Limit],
 ) -> Iterator[Check]:
     name = "each machine's reported figures"

@@ -17,13 +17,13 @@ from scipy import sparse
 from mdp_lp.arrays import Columns, Floats, Ints, normalised
 from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.mdp.problem import Block
-from mdp_lp.model.constraint import Constraint, label_text
+from mdp_lp.model.constraint import Constraint
 from mdp_lp.model.labels import fields_of, flat
 from mdp_lp.tolerances import SILENT_ROUNDING
 from mdp_lp.verification.bans import Bans
 from mdp_lp.verification.checks import Check, holds
 from mdp_lp.verification.counting import CapCounter
-from mdp_lp.verification.limits import Counted, parts_of
+from mdp_lp.verification.limits import Counted, matches, named, parts_of
 from mdp_lp.verification.own import OWN, OwnTerms
 
 Pair = tuple[int, Any]  # a state's number, and an action as the model gives it
@@ -130,7 +130,7 @@ class Restated:
         place = self.name + self.mdp.describe_state(t, int(state))
         if action is None:
             return place
-        fields = self.named(fields_of(action, "action"))
+        fields = named(self.model, fields_of(action, "action"))
         return f"{place}; " + ", ".join(f"{key} {value}" for key, value in fields.items())
 
     @cached_property
@@ -264,7 +264,7 @@ class Restated:
             else:
                 period = () if self.mdp.stationary else (t + 1,)
                 amount = part.measure(*period, *flat(state), *flat(action))
-            counts = not stated.where or self._matches(stated, state, action)
+            counts = not stated.where or matches(self.model, stated, state, action)
             if at_end and not callable(part.measure):
                 counts &= bool(stated.where.keys() & fields_of(state, "state").keys())
             amounts[part] = float(amount) * counts
@@ -296,19 +296,6 @@ class Restated:
                 self._fault("the equations' probabilities sum to 1", where)
             self._successors[key] = Successors(states[kept], p[kept] / total)
         return self._successors[key]
-
-    def _matches(self, stated: Constraint, state: Any, action: Any) -> bool:
-        numbers = fields_of(state, "state") | fields_of(action, "action")
-        fields, names = self.named(numbers), self.model._names
-        return all(
-            label_text(fields[key]) in (wanted := set(map(label_text, labels)))
-            or label_text(numbers[key]) in wanted.difference(names.get(key, ()))
-            for key, labels in stated.where.items()
-        )
-
-    def named(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        names = self.model._names
-        return {key: names[key][value] if key in names else value for key, value in fields.items()}
 
     def _fault(self, name: str, where: str) -> None:
         if not self.faults:

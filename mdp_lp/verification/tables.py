@@ -13,6 +13,7 @@ from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.model.labels import fields_of
 from mdp_lp.results.claim import StateFigures
 from mdp_lp.verification.checks import Check, compare, holds
+from mdp_lp.verification.limits import named
 from mdp_lp.verification.restated import Restated
 
 _NAME = "the policy and values as tables"
@@ -53,7 +54,7 @@ def _places(machine: Restated, t: Ints, state: Ints) -> dict[str, Any]:
     mdp = machine.mdp
     plain_state, level = mdp.split(state)
     every = [
-        machine.named(fields_of(machine.state(int(mdp.join(n, 0))), "state"))
+        named(machine.model, fields_of(machine.state(int(mdp.join(n, 0))), "state"))
         for n in range(mdp.uncapped.state_count)
     ]
     fields = {key: np.array([row[key] for row in every], object)[plain_state] for key in every[0]}

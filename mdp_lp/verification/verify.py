@@ -13,6 +13,7 @@ import pandas as pd
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError, SolverError, require
 from mdp_lp.files.saved import read_results
+from mdp_lp.kinds import HiddenKind, kind_of
 from mdp_lp.lp.matrices import lp_work
 from mdp_lp.methods import problem_of, solve, solve_problem
 from mdp_lp.model.base import Model
@@ -22,6 +23,7 @@ from mdp_lp.results.solution import Solution
 from mdp_lp.subject import Subject, edits_of, model_of, solution_of
 from mdp_lp.verification.audit import Audit
 from mdp_lp.verification.checks import Check
+from mdp_lp.verification.hidden.audit import HiddenAudit
 
 # A cold LP of this much work takes some seconds.
 _COLD_LP = 2_000_000
@@ -79,8 +81,13 @@ def verify(
         require(results, str, PathLike)
         claim = read_results(Path(results), model_of(subject), control)
     control.report("checking")
-    cold = _cold_lp_optimum(claim.solution.model, control) if solved_here else None
-    audit = Audit(claim, control, cold)
+    audit: Audit | HiddenAudit
+    if isinstance(kind := kind_of(claim.solution.model), HiddenKind):
+        audit = HiddenAudit(kind, claim, control, saved=results is not None)
+    else:
+        audit = Audit(
+            claim, control, _cold_lp_optimum(kind.model, control) if solved_here else None
+        )
     worst: dict[str, Check] = {}
     for check in audit.checks():
         if check.check not in worst or not check.difference <= worst[check.check].difference:

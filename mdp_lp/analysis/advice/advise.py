@@ -14,11 +14,10 @@ import pandas as pd
 
 from mdp_lp.analysis.advice.bounds import SIDES, Left, as_keys, bounds_left, loosened
 from mdp_lp.analysis.advice.choices import first_actions, next_best
-from mdp_lp.analysis.advice.state import fields_given, state_number
+from mdp_lp.analysis.advice.present import present_of
 from mdp_lp.control import Control, Progress
-from mdp_lp.errors import Fault, InfeasibleError, InputError, Notice, require
+from mdp_lp.errors import InfeasibleError, InputError, Notice, require
 from mdp_lp.frames import typed
-from mdp_lp.kinds import kind_of
 from mdp_lp.mdp.problem import mdp_of
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.methods import solve_fastest
@@ -42,6 +41,7 @@ class Advice:
     `constraints` has each bound that still applies, what was `used` of it, and what more is
     `expected`. Where one can no longer be met, `nearest_min` or `nearest_max` is the bound that
     this plan keeps in its place, and the status is "infeasible".
+    With a hidden condition, `belief` has the chance of each condition now.
     """
 
     model: Model
@@ -55,6 +55,7 @@ class Advice:
     constraints: pd.DataFrame
     notices: list[str]
     _rest: Solution = field(repr=False)
+    belief: dict[str, float] | None = None
 
     def summary(self) -> dict[str, Any]:
         """Return what `advise --json` prints."""
@@ -77,7 +78,7 @@ class Advice:
 
 def advise(
     model: Model,
-    period: int = 1,
+    period: int | None = None,
     state: Any = None,
     *,
     used: Mapping[str, float] | None = None,
@@ -86,28 +87,27 @@ def advise(
 ) -> Advice:
     """Return the best action now, as in advise(model, 6, inventory=2, machine="worn").
 
+    period: by default the first, or the one after the history.
     state: a table's state, or all the fields at once as a tuple or dict.
     used: what has already been counted against each constraint, in its present window.
+
+    With a hidden condition give `inventory`, any sensor's `reading`, and a `history`: a DataFrame
+    or table file of what was done and seen. `machine` may give each condition's chance instead.
     """
     require(model, Model)
-    require(period, Integral)
+    require(1 if period is None else period, Integral)
     require(used or {}, Mapping)
     if not isinstance(model, EquationModel):
         raise InputError("advise is for one machine. For a fleet, use dispatch")
-    if not 1 <= period <= (model.periods or np.inf):
-        remedy = f"give one from 1 to {model.periods}" if model.periods else "give 1 or more"
-        raise InputError([Fault("period", remedy, period)])
-    kind, mdp, control = kind_of(model), mdp_of(model), Control(progress=progress)
-    skipped = int(period) - 1 if model.periods else 0
-    given, rounded = kind.nearest_state(fields_given(mdp, skipped, state, fields))
-    first = state_number(mdp, skipped, given)
-    amounts = {name: np.asarray(amount).tolist() for name, amount in (used or {}).items()}
-    stated, notices = bounds_left(model, mdp, skipped, amounts)
+    mdp, control = mdp_of(model), Control(progress=progress)
+    present = present_of(model, mdp, period, state, fields)
+    amounts = {name: np.asarray(x).tolist() for name, x in {**present.used, **(used or {})}.items()}
+    stated, notices = bounds_left(model, mdp, present.skipped, amounts)
 
     bounds = stated
     for _ in range(2 * len(stated) + 1):  # each round ends one conflict
         with warnings.catch_warnings(action="ignore", category=Notice):
-            rest = kind.remainder(skipped, first, as_keys(bounds))
+            rest = present.remainder(as_keys(bounds))
         try:
             solution = solve_fastest(rest, progress=progress)
             break
@@ -121,16 +121,22 @@ def advise(
     alternatives, exact = next_best(result, control)
     return Advice(
         model,
-        int(period) if model.periods else None,
-        mdp.state_fields(first),
+        present.skipped + 1 if model.periods else None,
+        present.state,
         solution.status if bounds is stated else "infeasible",
         solution.objective,
         first_actions(result),
         alternatives,
         exact,
         _constraints(result, stated, bounds),
-        [*rounded, *notices, *(result.notices if bounds is stated else ()), *model._approximations],
+        [
+            *present.notices,
+            *notices,
+            *(result.notices if bounds is stated else ()),
+            *model._approximations,
+        ],
         solution,
+        present.belief,
     )
 
 

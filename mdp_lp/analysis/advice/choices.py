@@ -5,10 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
+from mdp_lp.dp.induction import backward_induction
 from mdp_lp.errors import InfeasibleError
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.mdp.base import StateActions
+from mdp_lp.mdp.hidden import BeliefMdp
 from mdp_lp.mdp.wrapped import BegunMdp
 from mdp_lp.results.action_values import PricedMachine
 from mdp_lp.results.result import Result
@@ -37,9 +40,12 @@ def next_best(result: Result, control: Control) -> tuple[pd.DataFrame, bool]:
     tells whether the figures are exact.
     """
     machine, problem = PricedMachine(result, 0, every_action=False), result.problem
-    mdp, rule = machine.mdp, machine.policy.rule(0)
-    pairs = mdp.pairs_in(0, np.flatnonzero(mdp.start)[:1])
-    worse = problem.sign * machine.figures(pairs)["reduced_cost"]
+    mdp, rule, played = machine.mdp, machine.policy.rule(0), problem.cards
+    if played:
+        pairs, worse = _over_beliefs(result, played.beliefs)
+    else:
+        pairs = mdp.pairs_in(0, np.flatnonzero(mdp.start)[:1])
+        worse = problem.sign * machine.figures(pairs)["reduced_cost"]
     others = pd.DataFrame(mdp.action_columns(pairs.action) | {"worse": np.maximum(worse, 0)})
     taken = np.isin(pairs.action, rule.action[mdp.start[rule.state] > 0])
     others = others[~taken & np.isfinite(worse)].sort_values("worse", kind="stable")
@@ -47,11 +53,27 @@ def next_best(result: Result, control: Control) -> tuple[pd.DataFrame, bool]:
     for name in others.select_dtypes(exclude="number"):
         shown |= ~others[name].duplicated().to_numpy()
     others = others[shown].head(_MOST_ALTERNATIVES * (not mdp.averages))
+    if played:
+        return others.reset_index(drop=True), played.beliefs.exact and not problem.rows
     work = problem.period_states * len(problem.rows)
     if again := 0 < work <= _SOLVED_AGAIN and not mdp.stationary and result.status == "optimal":
         losses = [_loss(result, pairs.select(np.array([n])), control) for n in others.index]
         others = others.assign(worse=np.array(losses)).sort_values("worse", kind="stable")
     return others.reset_index(drop=True), again or not work
+
+
+def _over_beliefs(result: Result, beliefs: BeliefMdp) -> tuple[StateActions, Floats]:
+    """Return the first actions, with the bound that each proves less the cost of the cards."""
+    assert result.multipliers is not None
+    prices = result.problem.blocks[0].prices(result.multipliers)
+    values = backward_induction(beliefs, prices, keep_values=True).values
+    assert values is not None
+    first = np.flatnonzero(beliefs.start)  # at one stock, and one belief unless that is split
+    pairs = beliefs.pairs_in(0, first)
+    by_action = pairs.action_values(beliefs.values_after(values, 0), prices.at(0))
+    least = beliefs.start[first] @ by_action.reshape(len(first), -1)
+    worse = least - result.multipliers @ result.problem.limits - result.cost
+    return pairs.select(pairs.state == first[0]), worse * (worse > NO_DIFFERENCE * abs(result.cost))
 
 
 def _loss(result: Result, first: StateActions, control: Control) -> float:

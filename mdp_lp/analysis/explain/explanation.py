@@ -18,10 +18,11 @@ from mdp_lp.arrays import Columns
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InputError, SolverError, require, suggest
 from mdp_lp.lp.matrices import lp_work
-from mdp_lp.methods import problem_of, solve_problem
+from mdp_lp.methods import fastest_method, problem_of, solve_problem
 from mdp_lp.model.base import Model
 from mdp_lp.results import RESULT_FORMAT, tables
 from mdp_lp.results.action_values import PricedMachine
+from mdp_lp.results.cards import beliefs_table
 from mdp_lp.results.solution import Solution, result_of
 from mdp_lp.subject import Subject, model_of, solution_of
 
@@ -53,6 +54,11 @@ class Explanation:
         """Each constraint, with its shadow price and the range where that holds."""
         return self.solution.constraints
 
+    @property
+    def beliefs(self) -> pd.DataFrame:
+        """With a hidden condition, each numbered belief's chance of each condition."""
+        return beliefs_table(self._part.machine.result.problem)
+
     def latex(self) -> str:
         """Return a whole document, which pdflatex compiles."""
         from mdp_lp.display.explanation_view import explanation_parts  # from the layer above
@@ -76,7 +82,7 @@ class Explanation:
             "values": self.values.to_dict("records"),
             "constraints": self.solution.summary()["constraints"],
             "steps": {name: table.to_dict("records") for name, table in self.steps.items()},
-        }
+        } | ({"beliefs": self.beliefs.to_dict("records")} if self.solution.model._hidden else {})
 
     def __repr__(self) -> str:
         return f"<Explanation of {self.solution!r}: mdp_lp.show prints it>"
@@ -124,6 +130,12 @@ def explain(
         )
     solution = _solved(subject, progress)
     result = result_of(solution)
+    if result.problem.cards:
+        over_beliefs = _over_beliefs(solution.model, Control(progress=progress))
+        result = result_of(over_beliefs)
+        solution = (
+            over_beliefs if result.problem.beliefs and result.problem.beliefs.exact else solution
+        )
     wanted = (
         []
         if states is None
@@ -165,12 +177,19 @@ def explain(
 
 def _solved(subject: Subject, progress: Progress | None) -> Solution:
     """A model is solved by the written-out LP if that takes only seconds, for its duals."""
-    if isinstance(subject, Model):
+    if isinstance(subject, Model) and not subject._hidden:
         control = Control(progress=progress)
         if lp_work(problem := problem_of(subject, control, "lp")) <= _WRITTEN_LP:
             with suppress(SolverError):
                 return solve_problem(problem, "lp", control)
     return solution_of(subject, progress)
+
+
+def _over_beliefs(model: Model, control: Control) -> Solution:
+    """Solve the LP over every belief, or else over the first set of those that give a bound."""
+    problem = problem_of(model, control, "lp", every_action=True)
+    method = "lp" if lp_work(problem) <= _WRITTEN_LP else fastest_method(model)
+    return solve_problem(problem, method, control)
 
 
 def _block_number(solution: Solution, machine: str | None) -> int:

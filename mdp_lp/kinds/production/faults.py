@@ -35,6 +35,7 @@ def faults_between_keys(given: Given) -> Iterator[Fault]:
     yield from _quality_faults(given)
     yield from _start_faults(given)
     yield from _size_faults(given)
+    yield from _observation_faults(given)
     for key in ("inventory_value", "machine_cost") if given("horizon") == "infinite" else ():
         if np.any(value := given("terminal", key)):
             yield Fault(f"terminal.{key}", "an infinite horizon has no end: remove it", value)
@@ -98,6 +99,7 @@ def _condition_faults(given: Given) -> Iterator[Fault]:
         ("machine", "conditions"),
         ("terminal", "machine_cost"),
         ("start", "machine"),
+        ("observation", "signal"),
         *(("maintenance", name, "effect") for name in given("maintenance") or {}),
     ]
     for path in paths:
@@ -170,3 +172,52 @@ def _size_faults(given: Given) -> Iterator[Fault]:
         if count > most:
             remedy = f"the model has {count:,} {what} and the limit is {most:,}: use larger lots"
             yield Fault(key, remedy)
+
+
+def _observation_faults(given: Given) -> Iterator[Fault]:
+    signal, first = given("observation", "signal"), given("observation", "first_reading")
+    if first is not None and not given.has("observation", "signal"):
+        yield Fault("observation.first_reading", "it needs a sensor: add observation.signal", first)
+    elif first is not None and signal and first >= len(signal[0]):
+        remedy = f"the readings run from 0 to {len(signal[0]) - 1}"
+        yield Fault("observation.first_reading", remedy, first)
+    if not given("observation", "hidden"):
+        return
+    if given("horizon") == "infinite":
+        remedy = "a hidden condition needs a finite horizon: give a number of periods"
+        yield Fault("horizon", remedy, "infinite")
+    elif given("horizon"):
+        yield from _hidden_size_faults(given, len(signal[0]) if signal else 1)
+    if given("quality", "rejects") == "sell":
+        remedy = "rejects that are sold cannot go with a hidden condition: repair them"
+        yield Fault("quality.rejects", remedy, "sell")
+    for name in given("constraints") or {}:
+        if confidence := given("constraints", name, "confidence"):
+            remedy = "with a hidden condition a bound is kept only on average: remove confidence"
+            yield Fault(f"constraints.{name}.confidence", remedy, confidence)
+
+
+def _hidden_size_faults(given: Given, readings: int) -> Iterator[Fault]:
+    stocks, conditions = (
+        stock_levels(given) or range(1),
+        len(given("machine", "defect_rate") or [0]),
+    )
+    units = stocks[-1] - stocks[0]
+    units = min(units, int(np.max(given("production", "max_batch", default=units) or 0)))
+    states = int(given("horizon")) * len(stocks) * conditions
+    coarser = "set a larger inventory.lot_size, or plan fewer periods"
+    for what, count, most, remedy in (
+        ("conditions", conditions, limits.UNSEEN_CONDITIONS, "merge like conditions"),
+        ("readings", readings, limits.READINGS, "merge like readings"),
+        ("units in a batch", units, limits.UNSEEN_SAMPLE, "count in larger units"),
+        ("(period, state, reading) cases", states * readings, limits.UNSEEN_STATES, coarser),
+        (
+            "(period, state, batch) cases",
+            states * (units // stocks.step + 1),
+            limits.UNSEEN_CHOICES,
+            coarser,
+        ),
+    ):
+        if count > most:
+            problem = f"the model has {count:,} {what}, and a hidden condition allows {most:,}"
+            yield Fault("observation.hidden", f"{problem}: {remedy}")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import PlainValidator, StrictBool
 
 from mdp_lp import limits
 from mdp_lp.errors import Fault
@@ -101,6 +101,13 @@ def _joint_distribution(value: Any) -> Any:
     return rows
 
 
+def _signal(value: Any) -> Any:
+    rows = list_of(fields.distribution, "the row of condition", 0)(value)
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError("give every row the same length, with a chance for each reading")
+    return rows
+
+
 _Numbers = tuple[float, ...]
 
 
@@ -163,6 +170,13 @@ class Terminal(Section):
     )
 
 
+class Observation(Section):
+    hidden: StrictBool = False
+    signal: Annotated[tuple[_Numbers, ...], PlainValidator(_signal)] | None = None
+    first_reading: Whole | None = None
+    rejects_counted: StrictBool = True
+
+
 class ProductionKeys(EquationModel):
     kind: Literal["production"] = "production"
     start: Start = Start()
@@ -173,10 +187,15 @@ class ProductionKeys(EquationModel):
     maintenance: dict[str, Maintenance]
     quality: Quality
     terminal: Terminal = Terminal()
+    observation: Observation = Observation()
 
     left_to_chance = tuple(
         name for name in (*MEASURES, *RATIOS["fill_rate"]) if name not in DETERMINED
     )
+
+    @property
+    def _hidden(self) -> bool:
+        return self.observation.hidden
 
     @property
     def _first_condition(self) -> int | _Numbers:
@@ -197,6 +216,7 @@ class ProductionKeys(EquationModel):
         start = self.start
         rows: dict[str, Any] = {
             "machine.deterioration": self.machine.deterioration,
+            "observation.signal": self.observation.signal,
             "demand.probabilities": self.demand.probability_rows,
             "start.inventory": isinstance(start.inventory, tuple) and [start.inventory],
             "start.machine": isinstance(start.machine, tuple) and [start.machine],
@@ -212,6 +232,8 @@ class ProductionKeys(EquationModel):
             )
         if np.any(self.quality.salvage_value) and self.quality.rejects != "sell":
             notices.append('quality.salvage_value plays no part unless quality.rejects is "sell"')
+        if not self.observation.hidden and self.observation != Observation():
+            notices.append("observation plays no part unless observation.hidden is true")
         return super().notices + notices
 
     def _keys_vocabulary(self, given: Given) -> Vocabulary:

@@ -114,11 +114,14 @@ class ProductionKind(Kind):
         return f"Rows are the stock{owed}, and columns the machine's condition{new}."
 
     def state_words(self, state: Mapping[str, Any]) -> str:
-        stock, condition = state["inventory"], state["machine"]
-        held = f"{self._units(abs(stock))} {'owed' if stock < 0 else 'in stock'}"
-        return f"with {held if stock else 'no stock'} and the machine in condition " + (
+        stock, condition = self.stock_words(state["inventory"]), state["machine"]
+        return f"with {stock} and the machine in condition " + (
             f"“{condition}”" if self.model.machine.conditions else str(condition)
         )
+
+    def stock_words(self, stock: int) -> str:
+        held = f"{self._units(abs(stock))} {'owed' if stock < 0 else 'in stock'}"
+        return held if stock else "no stock"
 
     def action_words(self, action: Mapping[str, Any]) -> str:
         name, made, inspected = (action[key] for key in Action._fields)

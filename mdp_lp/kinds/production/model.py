@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from mdp_lp.errors import Fault
+from mdp_lp.kinds.hidden.arrays import HiddenMdp
 from mdp_lp.kinds.production.arrays import ProductionMdp
 from mdp_lp.kinds.production.equations import ProductionEquations
 from mdp_lp.mdp.base import Mdp, Needs
@@ -14,5 +16,23 @@ class ProductionModel(ProductionEquations):
     its equations, pair by pair, like any `EquationModel`.
     """
 
+    def _part_faults(self) -> tuple[Fault, ...]:
+        if not self._hidden:
+            return ()
+        if not self._has_arrays:
+            remedy = (
+                f"{type(self).__name__} replaces an equation, and then needs its condition seen"
+            )
+            return (Fault("observation.hidden", remedy),)
+        signal, first = self.observation.signal, self.observation.first_reading
+        if (
+            signal
+            and first is not None
+            and not any(signal[j][first] for _, j in self.start_distribution())
+        ):
+            remedy = "no condition that the machine may start in gives this reading"
+            return (Fault("observation.first_reading", remedy, first),)
+        return ()
+
     def _arrays(self, needs: Needs) -> Mdp:
-        return ProductionMdp(self, needs)
+        return (HiddenMdp if self._hidden else ProductionMdp)(self, needs)

@@ -122,7 +122,7 @@ class ProductionPairs(StateActions):
 
     def draw(self, rng: np.random.Generator) -> tuple[StateActions, Ints]:
         mdp, model = self.mdp, self.mdp.model
-        maintained = _choose(rng, mdp.maintained, self.outcome)
+        maintained = choose(rng, mdp.maintained, self.outcome)
         rate = np.array(model.machine.defect_rate)[maintained]
         b, k = mdp.lot * self.b, mdp.lot * self.k
         defective = rng.binomial(k, rate)
@@ -137,7 +137,7 @@ class ProductionPairs(StateActions):
             "falsely_rejected": mistaken,
             "shipped_defective": defective - found + rng.binomial(b - k, rate),
         }
-        worn = np.where(self.b > 0, _choose(rng, mdp.deterioration, maintained), maintained)
+        worn = np.where(self.b > 0, choose(rng, mdp.deterioration, maintained), maintained)
         return played, left * mdp.conditions + worn
 
 
@@ -149,7 +149,7 @@ def require_writable(count: int) -> None:
         )
 
 
-def _choose(rng: np.random.Generator, probabilities: Floats, row: Ints) -> Ints:
+def choose(rng: np.random.Generator, probabilities: Floats, row: Ints) -> Ints:
     """Draw a column from each of the given rows."""
     cumulative = np.cumsum(probabilities, axis=1)
     cumulative /= cumulative[:, -1:]

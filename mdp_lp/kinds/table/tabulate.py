@@ -30,6 +30,8 @@ def to_table(model: Model, *, every_k: bool = False) -> TableModel:
             "only a production model, or a kind of your own, converts to a table, and this is a "
             f"{model.kind}"
         )
+    if model._hidden:
+        raise InputError("a hidden condition has no table: export writes a small model's LP")
     capped = frozenset(c.measure for c in model.constraints.values() if c.confidence)
     mdp = mdp_of(model, needs=Needs(every_action=every_k, in_each_run=capped))
     varies = not (model._steady or (model.same_every_period and not model._keys_vary))

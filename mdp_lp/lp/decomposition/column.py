@@ -9,6 +9,7 @@ import numpy as np
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.dp.evaluation import Totals
 from mdp_lp.dp.induction import optimal_policy
+from mdp_lp.mdp.cards import Cards
 from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.mdp.problem import Block, Prices, Problem
 
@@ -30,6 +31,7 @@ class Column:
     usage: Floats  # of the block's rows, by all its machines
     gross_usage: Floats
     policy: Policy | None = None  # one that may randomise, and that no prices give again
+    cards: Cards | None = None  # in its place, where the condition is not seen
 
     @classmethod
     def of_policy(cls, problem: Problem, number: int, policy: Policy, totals: Totals) -> Column:

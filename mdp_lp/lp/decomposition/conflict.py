@@ -13,6 +13,7 @@ from mdp_lp.control import Control
 from mdp_lp.errors import Conflict, InfeasibleError, LimitError, TooLargeError
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import Mix
+from mdp_lp.lp.decomposition.refinement import decomposition_of
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.mdp.side import Scoped
 from mdp_lp.model.base import Model
@@ -74,7 +75,7 @@ class Diagnosis:
     def _decomposition(self, bounds: Sequence[Bound], moved: Bound | None = None) -> Decomposition:
         problem = Problem(self._model, [bound.scoped for bound in bounds])
         freed = [row for row in problem.rows if moved and row.constraint.source is moved.scoped]
-        return Decomposition(problem.with_limits(problem.limits, freed), self._control)
+        return decomposition_of(problem.with_limits(problem.limits, freed), self._control)
 
     def feasible(self, bounds: Sequence[Bound]) -> bool:
         try:

@@ -9,7 +9,7 @@ class Entry(NamedTuple):
     key: str
     label: str
     note: str
-    holds: str = "number"  # or "text", "either", "list", "whole numbers" or "names"
+    holds: str = "number"  # or "text", "flag", "either", "list", "whole numbers" or "names"
 
 
 SETTINGS = {
@@ -78,6 +78,17 @@ SETTINGS = {
             "quality.false_reject_rate", "False reject rate", "The share of good units rejected."
         ),
         Entry("quality.miss_rate", "Miss rate", "The share of defects that inspection passes."),
+    ],
+    "What is seen of the condition": [
+        Entry("observation.hidden", "Condition hidden", "yes if nobody sees it.", "flag"),
+        Entry(
+            "observation.signal",
+            "Sensor",
+            "The chance of each reading in each condition, such as [[0.9, 0.1], [0.2, 0.8]]",
+            "list",
+        ),
+        Entry("observation.first_reading", "First reading", "If it is known. They count from 0."),
+        Entry("observation.rejects_counted", "Rejects counted", "Empty for yes.", "flag"),
     ],
 }
 SETTING_ENTRIES = [entry for entries in SETTINGS.values() for entry in entries]

@@ -14,7 +14,7 @@ from mdp_lp.kinds.production.workbook import layout
 from mdp_lp.kinds.production.workbook.layout import Entry
 from mdp_lp.model.validation import Given, plain
 from mdp_lp.spreadsheet.writer import Styled, Tab
-from mdp_lp.wording import spans
+from mdp_lp.wording import spans, spelt
 
 _SPARE_ROWS = 4
 _FIRST_ROW = 4  # under the sheet's note, the columns' notes and the header
@@ -134,6 +134,8 @@ def _tab(
 
 
 def _shown(value: Any) -> Any:
+    if isinstance(value, bool):
+        return spelt(value)
     if isinstance(value, float) and value.is_integer():
         return int(value)
     if not isinstance(value, list):

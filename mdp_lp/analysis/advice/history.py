@@ -1,0 +1,125 @@
+"""From what has been done and seen so far to the belief now, by Bayes's rule."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdp_lp.arrays import Floats
+from mdp_lp.errors import Fault, InputError
+from mdp_lp.files.policy_table import action_columns
+from mdp_lp.kinds import HiddenKind
+from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.model.base import vocabulary_of
+from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
+from mdp_lp.textbook.equations import Action, State
+
+_SEEN_FIRST = ("inventory", "reading")
+_HEADINGS = ("period", *_SEEN_FIRST, *Action._fields, "rejects")
+_IMPOSSIBLE = "the model gives this no chance after the rows before it: check it, or the model"
+
+
+class History(NamedTuple):
+    periods: int
+    belief: Floats  # before the present period's reading
+    now: dict[str, Any]  # the stock and reading, from a last row that has no action yet
+    actions: list[Action]
+    notices: list[str]
+
+
+def read_history(source: Source, kind: HiddenKind, seen: Mdp) -> History:
+    """It has a row for each period from the first, in order."""
+    sheet, equations, model = read_sheet(source, _HEADINGS), kind.equations(), kind.model
+    sheet.require(*Action._fields, *["reading"] * bool(model.observation.signal))
+    rows = np.arange(len(sheet))
+    if "period" in sheet:
+        wrong = sheet.whole_numbers("period", 1) != rows + 1
+        sheet.reject("period", wrong, "give a row for each period, in order, from 1")
+    done = ~np.all([sheet.blank(name) for name in Action._fields], axis=0) | (rows < rows[-1])
+    if done.sum() >= seen.stages:
+        raise InputError(f"it covers all {seen.stages} periods, so none is left", sheet.source)
+    stock, reading, rejects = (_column(sheet, name) for name in (*_SEEN_FIRST, "rejects"))
+    actions = _actions(sheet.select(done), seen, model.inventory.levels)
+    inspected = np.array([action.inspect for action in actions] + [0] * (not done[-1]))
+    if model.observation.rejects_counted and inspected.any():
+        sheet.require("rejects")
+        sheet.reject("rejects", (inspected > 0) & np.isnan(rejects), "give the count, even if 0")
+        sheet.reject("rejects", rejects > inspected, "it is more than the units inspected")
+    if "reading" in sheet:
+        count = equations.signal.shape[1]
+        remedy = f"readings run from 0 to {count - 1}" if count > 1 else "the model has no sensor"
+        sheet.reject("reading", reading >= count * (count > 1), remedy)
+    sheet.check()
+
+    joint, first = _prior(sheet, equations.prior(), stock[0]), model.observation.first_reading
+    if first is not None and np.isnan(reading[0]):
+        reading[0] = first
+    for t, action in enumerate(actions):
+        if not np.isnan(reading[t]):  # an empty cell means that the sensor was not read
+            joint = _possible(sheet, "reading", t, joint * equations.signal[:, int(reading[t])])
+        after = np.tensordot(joint, equations.moves(action), 1)
+        counted = model.observation.rejects_counted and action.inspect
+        joint = _possible(sheet, "rejects", t, after[int(rejects[t])] if counted else after.sum(0))
+    last = {} if done[-1] else dict(zip(_SEEN_FIRST, (stock[-1], reading[-1]), strict=True))
+    now = {name: int(figure) for name, figure in last.items() if not np.isnan(figure)}
+    return History(len(actions), joint / joint.sum(), now, actions, sheet.notices)
+
+
+def _column(sheet: Sheet, name: str) -> Floats:
+    if name not in sheet:
+        return np.full(len(sheet), np.nan)
+    return sheet.whole_numbers(name, -(10**9) * (name == "inventory"), required=False).copy()
+
+
+def _actions(sheet: Sheet, seen: Mdp, levels: range) -> list[Action]:
+    """What was done need not have been advised, but it must be something that the model has."""
+    if not len(sheet):
+        return []
+    columns = action_columns(sheet, seen)
+    sheet.check()
+    made, inspected = columns["produce"], columns["inspect"]
+    idle = columns | dict.fromkeys(("produce", "inspect"), 0 * made)
+    codes = seen.action_codes(0, 0 * made, idle)
+    sheet.reject("maintenance", codes == NO_ACTION, "name one of the model's maintenance actions")
+    most = levels[-1] - levels[0]
+    sheet.reject("produce", (made < 0) | (made > most), f"give from 0 to {most:,}")
+    sheet.reject("inspect", (inspected < 0) | (inspected > made), "give from 0 to the units made")
+    sheet.check()
+    numbers = seen.action_columns(codes, named=False)["maintenance"]
+    return [*map(Action, numbers.tolist(), made.tolist(), inspected.tolist())]
+
+
+def _prior(sheet: Sheet, joints: Mapping[int, Floats], stock: float) -> Floats:
+    """The first stock tells of the condition only where the start ties the two together."""
+    beliefs = [joint / joint.sum() for joint in joints.values()]
+    if np.allclose(beliefs, beliefs[0], rtol=1e-12, atol=0):
+        return beliefs[0]
+    if stock not in joints:
+        remedy = "start.probabilities ties the condition to the first stock: give one that it has"
+        raise InputError([Fault(f"row {sheet.rows[0]}, column 'inventory'", remedy)], sheet.source)
+    return joints[int(stock)]
+
+
+def _possible(sheet: Sheet, name: str, row: int, joint: Floats) -> Floats:
+    if not joint.any():
+        sheet.reject(name, np.arange(len(sheet)) == row, _IMPOSSIBLE)
+        sheet.check()
+    belief: Floats = joint / joint.sum()
+    return belief
+
+
+def amounts_used(kind: HiddenKind, actions: list[Action]) -> dict[str, float]:
+    """Return what the actions used of each present window, where they alone settle that."""
+    model, equations, now = kind.model, kind.equations(), len(actions) + 1
+    used: dict[str, float] = defaultdict(float)
+    for name, stated in model.constraints.items():
+        if stated.measure not in vocabulary_of(model).determined or stated.where:
+            continue
+        for window in stated.windows(model.periods or 1):
+            for t in (t for t in window if t < now <= max(window)):
+                used[name] += equations.amounts(t, State(0, 0), actions[t - 1])[str(stated.measure)]
+    return dict(used)

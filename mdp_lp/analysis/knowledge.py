@@ -1,0 +1,33 @@
+"""What it is worth to know a hidden condition: the least cost with each kind of knowledge."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from mdp_lp.errors import InfeasibleError, Notice
+from mdp_lp.kinds import HiddenKind
+from mdp_lp.methods import solve, solve_fastest
+from mdp_lp.tolerances import KNOWLEDGE_GAP
+
+
+def worth_of_knowing(kind: HiddenKind) -> pd.DataFrame:
+    """Each row keeps the model's constraints. No plan with its knowledge can beat its `bound`."""
+    rows = []
+    for name, changes in kind.kinds_of_knowledge().items():
+        with warnings.catch_warnings(action="ignore", category=Notice):
+            model = kind.model.with_changes(changes)
+        try:
+            solution = solve(model, gap=KNOWLEDGE_GAP) if model._hidden else solve_fastest(model)
+            rows.append((name, solution.objective, True, solution.bound))
+        except InfeasibleError:
+            rows.append((name, np.nan, False, np.nan))
+    table = pd.DataFrame(rows, columns=["plan", "objective", "feasible", "bound"])
+    # Who knows more can follow the plan of who knows less, so each row helps its neighbours.
+    table["objective"] = table["objective"][::-1].cummin()
+    table["bound"] = np.minimum(table["bound"].cummax(), table["objective"])
+    table.insert(2, "extra_cost", table["objective"] - table["objective"][0])
+    table.attrs["title"] = "What knowing the condition is worth"
+    return table

@@ -1,0 +1,74 @@
+"""What moves the hidden condition and what tells of it, as arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from mdp_lp.arrays import Floats, Ints, normalised
+from mdp_lp.kinds.production.arrays import ProductionMdp
+
+_MOST_BINS = 64
+
+
+class Evidence:
+    """A *joint* is the chance of each condition together with something seen. k counts lots."""
+
+    def __init__(self, seen: ProductionMdp) -> None:
+        model, self._lot = seen.model, seen.lot
+        observation, quality = model.observation, model.quality
+        self.maintain: Floats = seen.maintained[seen.outcome]  # [a, j, j']
+        self.wear = seen.deterioration
+        self.signal = normalised(observation.signal or np.ones((seen.conditions, 1)))  # [j, z]
+        self.defect_rate = p = np.array(model.machine.defect_rate)
+        self.reject_rate = np.minimum(
+            p * (1 - quality.miss_rate) + (1 - p) * quality.false_reject_rate, 1
+        )
+        self.counts = observation.rejects_counted
+        start = seen.start.reshape(seen.stock_levels, 1, -1) * self.signal.T
+        if observation.first_reading is not None:
+            start[:, np.arange(self.readings) != observation.first_reading] = 0
+        self.start: Floats = start / start.sum()  # [i, z, j]
+
+    @property
+    def readings(self) -> int:
+        return self.signal.shape[1]
+
+    def likelihood(self, k: int) -> Floats:
+        """Return the chance of each count of rejects, as [d, j']."""
+        n, rate = k * self._lot * self.counts, self.reject_rate
+        d = np.arange(n + 1)[:, None]
+        ways = special.gammaln(n + 1) - special.gammaln(d + 1) - special.gammaln(n - d + 1)
+        chances = np.exp(ways + special.xlogy(d, rate) + special.xlog1py(n - d, -rate))
+        return normalised(chances.T).T
+
+    def chance_of(self, k: Ints, low: Ints, high: Ints) -> Floats:
+        """Return the chance of `low` to `high` rejects, as [row, j'], from the smaller tail."""
+        n, rate, low, high = k[:, None] * self._lot, self.reject_rate, low[:, None], high[:, None]
+        below = np.where(low > 0, special.bdtr(np.maximum(low - 1, 0), n, rate), 0)
+        from_low = np.where(low > 0, special.bdtrc(np.maximum(low - 1, 0), n, rate), 1)
+        chance = np.where(
+            below < 0.5,
+            special.bdtr(high, n, rate) - below,
+            from_low - special.bdtrc(high, n, rate),
+        )
+        return np.maximum(chance, 0)
+
+    def bins(self, k: int, singly: bool) -> tuple[Ints, Ints]:
+        """Return the ends of the runs of counts that a card tells apart.
+
+        A large sample's are even in arcsin √(d/n), where the count's spread is the same all along.
+        """
+        n = k * self._lot
+        low = np.arange(n + 1 if self.counts else 1)
+        if len(low) > _MOST_BINS and not singly:
+            low = np.unique(np.rint(n * np.sin(np.linspace(0, np.pi / 2, _MOST_BINS)) ** 2))
+        return low.astype(np.intp), np.append(low[1:] - 1, n).astype(np.intp)
+
+    def outcomes(self, maintained: Floats, k: int | None) -> Floats:
+        """Return the next period's joints [belief, (d, z), j]. With no k the machine is idle."""
+        after = maintained[:, None]
+        if k is not None:
+            after = (after * self.likelihood(k)) @ self.wear
+        joints = after[:, :, None] * self.signal.T
+        return joints.reshape(len(maintained), -1, len(self.wear))

@@ -1,0 +1,176 @@
+"""The decomposition where the condition is not seen. Its columns are sets of cards.
+
+An induction over beliefs at the master's prices proves the bound, and cards drawn up from it are
+the next column, whose totals are exact. Where the beliefs are only a set that gives a bound, the
+set is refined until the two are near enough.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mdp_lp.arrays import Floats
+from mdp_lp.control import Control
+from mdp_lp.dp import evaluation
+from mdp_lp.dp.induction import backward_induction, less_rounding
+from mdp_lp.errors import LimitError, SolverError
+from mdp_lp.lp.decomposition.column import Column, usage_of
+from mdp_lp.lp.decomposition.loop import Decomposition
+from mdp_lp.lp.decomposition.master import Mix
+from mdp_lp.lp.decomposition.smoothing import LagrangianBound
+from mdp_lp.mdp.cards import Cards
+from mdp_lp.mdp.hidden import BeliefMdp, Draft
+from mdp_lp.mdp.problem import Problem
+from mdp_lp.results.result import Result, status_after
+from mdp_lp.tolerances import CANCELLATION, GAP, HIDDEN_GAP
+
+_FEWER_CARDS = 0.3  # the share of the gap that may be spent on leaving cards out
+_MIXING = 0.05  # and on stopping the master early
+_MANY_BELIEFS = 500  # past this it stops if two refinements gain less than a tenth of the gap
+_NO_FINER = "more beliefs would not close the gap, or would be too many"
+
+
+def decomposition_of(
+    problem: Problem, control: Control, pool: list[Column] | None = None, precise: bool = False
+) -> Decomposition:
+    """For the analyses, which need no policy. Exact beliefs are an MDP like any other."""
+    beliefs = problem.beliefs
+    if beliefs is None or beliefs.exact:
+        return Decomposition(problem, control, pool=pool, precise=precise)
+    return Refinement(problem, control, pool=pool, precise=precise)
+
+
+class Refinement(Decomposition):
+    """`problem` has the latest beliefs. Within the loop, a column's value is that of its cards."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        control: Control,
+        pool: list[Column] | None = None,
+        precise: bool = False,
+    ) -> None:
+        super().__init__(problem, control.quiet(), None, pool, precise)
+        self._report, self._gap = control.report, HIDDEN_GAP
+        self._proved: LagrangianBound | None = None
+        self._proving = self._beliefs  # the beliefs that gave that bound
+        self._drafts: list[Draft] = []
+        self._cheapest: Mix | None = None
+
+    @property
+    def _beliefs(self) -> BeliefMdp:
+        assert self.problem.beliefs is not None
+        return self.problem.beliefs
+
+    def solve(self, gap: float | None = None, tried: Sequence[LagrangianBound] = ()) -> Result:
+        gap = HIDDEN_GAP if gap is None else gap
+        try:
+            found = self._result(*self.optimise(0 if self._beliefs.exact else gap, True, tried))
+        except (LimitError, KeyboardInterrupt) as stop:
+            mixes = [mix for mix in (self._cheapest, self._best and self._best[0]) if mix]
+            if not mixes or self._proved is None:
+                raise
+            found = self._result(min(mixes, key=lambda mix: mix.objective), self._proved)
+            if isinstance(stop, KeyboardInterrupt) or found.within(gap, "").status == "limit":
+                return found.amended(status=status_after(stop))
+        if not found.feasible:
+            raise SolverError("The cards break a constraint: loosen its bound a little.")
+        return found.within(gap, _NO_FINER)
+
+    def optimise(
+        self, gap: float | None = None, kinks: bool = True, tried: Sequence[LagrangianBound] = ()
+    ) -> tuple[Mix, LagrangianBound]:
+        self._gap = gap = HIDDEN_GAP if gap is None else gap
+        if self._beliefs.exact:
+            return super().optimise(None, kinks, tried)[0], self._proof_so_far
+        gaps = [1.0]
+        prices: Floats = np.zeros(0)
+        while True:
+            try:
+                near = [self.proof_at(prices, 1.0)] if prices.any() else []
+                # While the bound is far off, the master need not be any nearer.
+                aim = _MIXING * np.clip(gaps[-1] / 2, max(gap, GAP), max(gap, 1e-2))
+                mix, _ = super().optimise(aim, False, near)
+            except SolverError:  # the cards cannot meet rows that the bound can
+                if not self._refine(None):
+                    raise
+                continue
+            if self._proved is None:  # a known column was enough
+                self.proof_at(mix.multipliers, 1.0)
+            if self._cheapest is None or mix.objective <= self._cheapest.objective:
+                self._cheapest = mix
+            cost, bound = self._cheapest.objective, self._proof_so_far.bound
+            gaps.append(max(cost - bound, 0) / (max(abs(cost), abs(bound)) or 1))
+            count = len(self._beliefs.points)
+            self._report(f"{count:,} beliefs: gap {gaps[-1]:.1e}")
+            prices = mix.multipliers
+            stalled = count > _MANY_BELIEFS and gaps[-1] > 0.9 * gaps[-3:][0]
+            if gaps[-1] <= max(gap, GAP) or stalled or not self._refine(mix):
+                return self._cheapest, self._proof_so_far
+
+    @property
+    def _proof_so_far(self) -> LagrangianBound:
+        assert self._proved is not None
+        return self._proved
+
+    def require_feasible(self) -> None:
+        while True:
+            try:
+                return super().require_feasible()
+            except SolverError:
+                if not self._refine(None):
+                    raise
+
+    def least_shift(self, direction: Floats) -> tuple[float, Mix]:
+        while True:
+            shift, mix = super().least_shift(direction)
+            proof = self.proof_at(mix.multipliers, 0.0)
+            if shift - proof.bound <= HIDDEN_GAP * proof.charged or not self._refine(None):
+                return shift, mix
+
+    def _refine(self, mix: Mix | None) -> bool:
+        drafts = self._drafts[-3:] if mix is None or self.problem.rows else self._drafts[-1:]
+        if (finer := self._beliefs.refined(drafts, self._control)) is None:
+            return False
+        self.problem, self._drafts = self.problem.with_blocks([finer]), []
+        if mix is None or not mix.multipliers.any():
+            self.pool.insert(0, self.proof_at(np.zeros(len(self.problem.rows)), 1.0).columns[0])
+        return True
+
+    def _drop_ties(self) -> bool:
+        return False
+
+    def _price(self, multipliers: Floats, cost_weight: float, limits: Floats) -> LagrangianBound:
+        self.rounds += 1
+        [block], beliefs = self.problem.blocks, self._beliefs
+        prices = block.prices(multipliers, cost_weight)
+        best = backward_induction(beliefs, prices, self._control)
+        size = abs(best.objective - float(multipliers @ limits))
+        allowance = max(
+            _FEWER_CARDS * self._gap * size * cost_weight, CANCELLATION * abs(best.objective)
+        )
+        priced = [prices.at(t) for t in range(beliefs.stages)]
+        draft = beliefs.drafted(best.actions, priced, prices.terminal, allowance, self._control)
+        self._drafts.append(draft)
+        played = beliefs.following(draft.cards)
+        totals = evaluation.totals(played, played.policy, block.quantities)
+        column = Column(0, prices, best.objective, totals, None, None, *usage_of(block, totals))
+        column.cards = draft.cards
+        proof = self._proof(multipliers, [column], limits)
+        if not cost_weight:
+            return proof
+        bound = less_rounding(
+            best.objective - float(multipliers @ self.problem.limits), proof.charged
+        )
+        if self._proved is None or bound >= self._proved.bound:
+            self._proved, self._proving = proof._replace(bound=bound), beliefs
+        column.value = totals.cost + float(multipliers[block.rows] @ column.usage)
+        return self._proof(multipliers, [column], limits)
+
+    def _result(self, mix: Mix, proof: LagrangianBound, hurry: bool = False) -> Result:
+        parts = [(column.cards, weight) for column, weight in mix.weights if column.cards]
+        played = self._proving.following(Cards.mixed(parts))
+        problem = self.problem.with_blocks([played])
+        return Result(problem, [played.policy], proof.bound, proof.multipliers)

@@ -1,0 +1,1 @@
+"""`verify` where the condition is not seen: the cards' figures, and the bound over beliefs."""
