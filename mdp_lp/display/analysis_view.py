@@ -116,12 +116,12 @@ def evaluation_parts(result: Evaluation) -> Parts:
             if result.optimum and result.loss
             else ""
         )
-        best = (
+        least = (
             "The optimum is" if result.mistakes is not None else "The cards that solve finds cost"
         )
         verb = "saves" if result.loss < 0 and result.mistakes is None else "loses"
         loss = abs(result.loss) if verb == "saves" else result.loss
-        yield Paragraph(f"{best} {spelt(result.optimum, 9)}, so it {verb} {spelt(loss)}{share}.")
+        yield Paragraph(f"{least} {spelt(result.optimum, 9)}, so it {verb} {spelt(loss)}{share}.")
     if not result.feasible:
         yield Paragraph(
             "It breaks a constraint, so it is not a valid answer, whatever it costs.", "lead"

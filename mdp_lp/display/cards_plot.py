@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from mdp_lp.results.solution import Solution
 from mdp_lp.wording import percent, spans, spelt
 
 _PERIODS, _MOST_CARDS, _SELDOM = 5, 8, 5e-4
-_HALF_WIDTH = 0.27
+_HALF_WIDTH = 0.2
 
 
 def card_graph(solution: Solution, played: CardMdp, first: int, plan: int) -> Figure:
@@ -53,7 +52,7 @@ def card_graph(solution: Solution, played: CardMdp, first: int, plan: int) -> Fi
         usual = rows[rows["inventory"] == stock]
         action = kind.card_words(card.period - 1, stock, usual.iloc[0])
         lines = f"card {card.card} ({percent(card.occupancy)})", f"at stock {spelt(stock)}:"
-        text = "\n".join(map(literal, [*lines, *textwrap.wrap(action, 20, max_lines=3)]))
+        text = "\n".join(map(literal, [*lines, *action.rsplit(", ", 2)], [22] * 5))
         box = {"boxstyle": "round", "fc": shades.to_rgba(card.rate), "ec": "#55606E"}
         axes.text(card.period, card.y, text, ha="center", va="center", fontsize=8, bbox=box)
         for onward, chance in rows.groupby("next_card")["occupancy"].sum().items():

@@ -12,12 +12,10 @@ import pandas as pd
 from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, table
 from mdp_lp.display.policy_view import WHOLE
 from mdp_lp.kinds import HiddenKind, kind_of
-from mdp_lp.results.cards import CHANCE_OF
 from mdp_lp.results.solution import Solution
 from mdp_lp.wording import percent, spans, spelt
 
 _SELDOM = 1e-4  # a stock with less chance on a card is left to the saved results
-_LIKELY = 0.05  # a condition with less chance is not named
 
 
 def hidden_kind(solution: Solution) -> HiddenKind:
@@ -32,14 +30,16 @@ def card_parts(solution: Solution, most_lines: int = 50) -> Parts:
     yield Heading("Cards")
     yield Paragraph(
         f"The condition is not seen, so hold one card each {noun}. Do what it says for your stock. "
-        f"The count of rejects{sensor} then name{'s' * (not sensor)} the next {noun}'s card.",
+        f"The count of rejects{sensor} then name{'s' * (not sensor)} the next {noun}'s card. "
+        "The defect rate is what to expect of the machine on that card, before any maintenance.",
         "note",
     )
     yield from start_parts(solution)
     beliefs = solution.beliefs.set_index(["period", "card"])
     for period, rows in policy[policy["period"] > 0].groupby("period"):
         lines = pd.DataFrame(_lines(hidden_kind(solution), rows, beliefs.loc[period]))
-        if (most_lines := most_lines - len(lines)) < 0 and period > 1:
+        most_lines -= len(lines) + lines["next card"].str.count("\n").sum()
+        if most_lines < 0 and period > 1:
             yield Paragraph(f"The cards from {noun} {period} on are not shown: {WHOLE}.", "note")
             break
         shown = lines.loc[:, (lines != "").any()]
@@ -96,18 +96,12 @@ def _lines(kind: HiddenKind, rows: pd.DataFrame, beliefs: pd.DataFrame) -> Itera
         lead = {
             "card": str(card),
             "chance": percent(held["occupancy"]),
-            "condition": belief_words(held),
+            "defect rate": f"{held.iloc[1:] @ np.array(kind.model.machine.defect_rate):.0%}",
         }
         for (action, onward), stocks in runs:
             span = " to ".join(map(spelt, dict.fromkeys([stocks[0], stocks[-1]])))
             yield lead | {"stock": span, "do": action, "next card": onward}
             lead = dict.fromkeys(lead, "")
-
-
-def belief_words(held: Mapping[str, Any]) -> str:
-    chances = {k.removeprefix(CHANCE_OF): p for k, p in held.items() if k.startswith(CHANCE_OF)}
-    likeliest = sorted(chances, key=chances.__getitem__)[-3:]
-    return ", ".join(f"{k}: {p:.0%}" for k, p in chances.items() if k in likeliest and p >= _LIKELY)
 
 
 def route_words(routes: list[Any]) -> str:

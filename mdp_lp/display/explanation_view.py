@@ -90,7 +90,7 @@ def _belief_parts(explanation: Explanation) -> Parts:
             f"There are too many to list, so the LP below has only {len(beliefs.points)}, and "
             "splits any other into a mix of them with the same mean. That tells the planner a "
             f"little more, so its optimum{prices}, {spelt(result.cost, 9)}, is a lower bound. "
-            "solve adds beliefs to this LP until its bound is near the cost of the cards."
+            "The cost above is that of cards drawn up from such an LP."
         )
     pairs = explanation._part.stages[0]
     first = pairs.select(

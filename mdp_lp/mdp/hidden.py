@@ -59,6 +59,10 @@ class BeliefMdp(_Unseen):
         """Return it with more beliefs where these drafts go, unless it can take no more."""
 
     @abstractmethod
+    def written(self) -> BeliefMdp:
+        """Return it as an LP to be read: with its first beliefs, and a backup that is its own."""
+
+    @abstractmethod
     def following(self, cards: Cards) -> CardMdp: ...
 
 

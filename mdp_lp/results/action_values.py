@@ -40,7 +40,7 @@ class PricedMachine:
     def mdp(self) -> Mdp:
         """The solvers leave out actions that cannot matter, but in an LP that a user holds."""
         block, problem = self.block, self.result.problem
-        if self.result.edited or not self._every_action:
+        if self.result.edited or problem.beliefs or not self._every_action:
             return block.mdp
         counted = [each for each in problem.side_constraints if each in block.side_constraints]
         whole = mdp_of(block.model, counted, Needs(every_action=True, remembers=problem.remembers))

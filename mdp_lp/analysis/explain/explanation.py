@@ -130,11 +130,13 @@ def explain(
         )
     solution = _solved(subject, progress)
     result = result_of(solution)
-    if result.problem.cards:
-        over_beliefs = _over_beliefs(solution.model, Control(progress=progress))
-        result = result_of(over_beliefs)
-        solution = (
-            over_beliefs if result.problem.beliefs and result.problem.beliefs.exact else solution
+    if played := result.problem.cards:
+        problem = result.problem.with_blocks([played.beliefs.written()])
+        method = "lp" if lp_work(problem) <= _WRITTEN_LP else fastest_method(solution.model)
+        over_beliefs = solve_problem(problem, method, Control(progress=progress))
+        result, solution = (
+            result_of(over_beliefs),
+            over_beliefs if played.beliefs.exact else solution,
         )
     wanted = (
         []
@@ -183,13 +185,6 @@ def _solved(subject: Subject, progress: Progress | None) -> Solution:
             with suppress(SolverError):
                 return solve_problem(problem, "lp", control)
     return solution_of(subject, progress)
-
-
-def _over_beliefs(model: Model, control: Control) -> Solution:
-    """Solve the LP over every belief, or else over the first set of those that give a bound."""
-    problem = problem_of(model, control, "lp", every_action=True)
-    method = "lp" if lp_work(problem) <= _WRITTEN_LP else fastest_method(model)
-    return solve_problem(problem, method, control)
 
 
 def _block_number(solution: Solution, machine: str | None) -> int:

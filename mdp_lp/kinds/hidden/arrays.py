@@ -15,7 +15,14 @@ from mdp_lp.arrays import Columns, Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.errors import TooLargeError
 from mdp_lp.kinds.hidden import backup
-from mdp_lp.kinds.hidden.beliefs import Beliefs, Visits, first_set, reachable, refined
+from mdp_lp.kinds.hidden.beliefs import (
+    Beliefs,
+    Visits,
+    first_set,
+    reachable,
+    refined,
+    unsplit_by_maintenance,
+)
 from mdp_lp.kinds.hidden.drawing import drawn_up
 from mdp_lp.kinds.hidden.evidence import Evidence
 from mdp_lp.kinds.hidden.following import ProductionCards
@@ -26,6 +33,8 @@ from mdp_lp.mdp.base import Needs, Quantity, Size, StateActions, Tabulated, Weig
 from mdp_lp.mdp.cards import Cards
 from mdp_lp.mdp.hidden import BeliefMdp, CardMdp, Draft
 from mdp_lp.mdp.policy import NO_ACTION
+
+_MOST_WRITTEN = 600  # maintained beliefs
 
 
 class HiddenMdp(BeliefMdp):
@@ -39,7 +48,7 @@ class HiddenMdp(BeliefMdp):
         self._each = self.seen.size().columns // (self.stages * self.seen.conditions)
         small = self.seen.size().columns <= limits.BELIEF_TABLE
         every = reachable(self.evidence, self._samples, small * limits.BELIEF_PAIRS // self._each)
-        self._take(every or first_set(self.evidence, self._samples, needs.every_action))
+        self._take(every or first_set(self.evidence, self._samples))
 
     def _take(self, beliefs: Beliefs) -> None:
         self.beliefs, self.points, self.exact = beliefs, beliefs.points, beliefs.exact
@@ -57,11 +66,18 @@ class HiddenMdp(BeliefMdp):
         more = refined(
             self.beliefs, self.evidence, self._samples, visits, max(count // 2, 30), control
         )
-        if more is None:
-            return None
-        finer = copy.copy(self)
-        finer._take(more)
-        return finer
+        return more and self._over(more)
+
+    def written(self) -> HiddenMdp:
+        if self.exact:
+            return self
+        points = self.points[: max(_MOST_WRITTEN // len(self.seen.names), self.seen.conditions)]
+        return self._over(unsplit_by_maintenance(self.evidence, self._samples, points))
+
+    def _over(self, beliefs: Beliefs) -> HiddenMdp:
+        other = copy.copy(self)
+        other._take(beliefs)
+        return other
 
     def drafted(
         self,

@@ -87,18 +87,20 @@ def reachable(evidence: Evidence, samples: Sequence[int], most: int) -> Beliefs 
     return Beliefs(points, np.pad(start, [(0, 0), (0, len(points) - len(start[0]))]), stages, True)
 
 
-def first_set(evidence: Evidence, samples: Sequence[int], whole: bool) -> Beliefs:
-    """The certain beliefs, and what they and the start come to when nothing is inspected.
-
-    With `whole`, no maintained belief is split, so that the induction is that of the written LP.
-    """
+def first_set(evidence: Evidence, samples: Sequence[int]) -> Beliefs:
+    """The certain beliefs, and what they and the start come to when nothing is inspected."""
     width = len(evidence.wear)
     first = evidence.start.reshape(-1, width)
     first = first[np.argsort(-first.sum(axis=1))[: 4 * width]]
     points = _with(np.eye(width), first)[0]
     worn = evidence.outcomes(points, 0).reshape(-1, width)
     points = _with(points, worn[np.argsort(-worn.sum(axis=1))[: 4 * width]])[0]
-    maintained = _with(points, _maintained(evidence, points))[0] if whole else points
+    return _split_onto(evidence, samples, points, points, UNLIMITED)
+
+
+def unsplit_by_maintenance(evidence: Evidence, samples: Sequence[int], points: Floats) -> Beliefs:
+    """The batch then knows no more than the maintenance does, as in the written LP."""
+    maintained = _with(points, _maintained(evidence, points))[0]
     return _split_onto(evidence, samples, points, maintained, UNLIMITED)
 
 

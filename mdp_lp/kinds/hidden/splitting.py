@@ -15,6 +15,7 @@ from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.tolerances import SPLIT_ROUNDING
 
 _ENTRIES_AT_ONCE = 1_000_000
+_LEAST_WEIGHT = 1e-9
 _LEAST_PIVOT, _LEAST_GAIN = 1e-7, 1e-6  # the gain is a share of the largest |g|²
 
 
@@ -77,11 +78,12 @@ def _simplex(beliefs: Floats, fixed: Floats, heights: Floats) -> tuple[Ints, Flo
 def _mended(beliefs: Floats, fixed: Floats, basis: Ints, weights: Floats) -> sparse.csr_array:
     """Whatever rounding did, keep as much of each split as fits, and make the rest certain."""
     count, width = beliefs.shape
-    weights = weights * (weights > SPLIT_ROUNDING)
-    mean = np.einsum("pi,pij->pj", weights, fixed[basis])
-    share = np.minimum(((beliefs + SPLIT_ROUNDING) / np.maximum(mean, 1e-300)).min(axis=1), 1)
-    rest = beliefs - share[:, None] * mean
-    entries = np.hstack([share[:, None] * weights, rest * (rest > SPLIT_ROUNDING)])
+    parts, weights = fixed[basis], weights * (weights > _LEAST_WEIGHT)
+    mean = np.einsum("pi,pij->pj", weights, parts)
+    fits = (beliefs + SPLIT_ROUNDING) / np.maximum(mean, 1e-300)
+    weights *= np.minimum(np.where(parts > 0, fits[:, None], 1).min(axis=2), 1)
+    rest = beliefs - np.einsum("pi,pij->pj", weights, parts)
+    entries = np.hstack([weights, rest * (rest > SPLIT_ROUNDING)])
     columns = np.hstack([basis, np.tile(np.arange(width), (count, 1))])
     rows, places = np.nonzero(entries)
     index = rows, columns[rows, places]

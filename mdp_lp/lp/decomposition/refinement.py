@@ -90,6 +90,7 @@ class Refinement(Decomposition):
         while True:
             try:
                 near = [self.proof_at(prices, 1.0)] if prices.any() else []
+                self.pool += [column for proof in near for column in proof.columns]
                 # While the bound is far off, the master need not be any nearer.
                 aim = _MIXING * np.clip(gaps[-1] / 2, max(gap, GAP), max(gap, 1e-2))
                 mix, _ = super().optimise(aim, False, near)
@@ -97,6 +98,7 @@ class Refinement(Decomposition):
                 if not self._refine(None):
                     raise
                 continue
+            mix = mix._replace(objective=sum(w * column.totals.cost for column, w in mix.weights))
             if self._proved is None:  # a known column was enough
                 self.proof_at(mix.multipliers, 1.0)
             if self._cheapest is None or mix.objective <= self._cheapest.objective:
@@ -166,6 +168,8 @@ class Refinement(Decomposition):
         )
         if self._proved is None or bound >= self._proved.bound:
             self._proved, self._proving = proof._replace(bound=bound), beliefs
+        if not multipliers.any():  # this column outlasts the beliefs, and better cards may follow
+            return proof
         column.value = totals.cost + float(multipliers[block.rows] @ column.usage)
         return self._proof(multipliers, [column], limits)
 
