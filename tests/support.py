@@ -13,7 +13,8 @@ ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "models"
 BUDGET = MODELS / "budget.toml"
 # The planner's tutorial runs `plant`, which is too large to go through every command.
-SMALL_EXAMPLES = [path for path in sorted(MODELS.glob("*.toml")) if path.stem != "plant"]
+# `hidden` has tests of its own.
+SMALL_EXAMPLES = [p for p in sorted(MODELS.glob("*.toml")) if p.stem not in ("plant", "hidden")]
 LP_METHODS = ("lp", "decomposition")
 METHODS = (*LP_METHODS, "dp")
 

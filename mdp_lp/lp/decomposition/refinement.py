@@ -7,7 +7,9 @@ set is refined until the two are near enough.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,6 +28,7 @@ from mdp_lp.mdp.problem import Problem
 from mdp_lp.results.result import Result, status_after
 from mdp_lp.tolerances import CANCELLATION, GAP, HIDDEN_GAP
 
+_Found = TypeVar("_Found")
 _FEWER_CARDS = 0.3  # the share of the gap that may be spent on leaving cards out
 _MIXING = 0.05  # and on stopping the master early
 _MANY_BELIEFS = 500  # past this it stops if two refinements gain less than a tenth of the gap
@@ -85,32 +88,43 @@ class Refinement(Decomposition):
         self._gap = gap = HIDDEN_GAP if gap is None else gap
         if self._beliefs.exact:
             return super().optimise(None, kinks, tried)[0], self._proof_so_far
-        gaps = [1.0]
-        prices: Floats = np.zeros(0)
+        gaps, gap = [1.0], max(gap, GAP)
+        while True:
+            # While the bound is far off, the master need not be any nearer.
+            aim = max(gap, min(gaps[-1] / 2, 1e-2))
+            mix, found = self._mixed(_MIXING * aim)
+            gaps.append(found)
+            stalled = len(self._beliefs.points) > _MANY_BELIEFS and found > 0.9 * gaps[-3:][0]
+            if found <= gap or stalled or not self._refine(bool(mix.multipliers.any())):
+                break
+        if found > gap and aim > gap:
+            mix = self._mixed(_MIXING * gap)[0]
+        return mix, self._proof_so_far
+
+    def _mixed(self, aim: float) -> tuple[Mix, float]:
+        """Run the master over the present beliefs. Return the best mix so far, and its gap."""
+        last = self._cheapest
+        near = [self.proof_at(last.multipliers, 1.0)] if last and last.multipliers.any() else []
+        self.pool += [column for proof in near for column in proof.columns]
+        mix = self._until_feasible(lambda: Decomposition.optimise(self, aim, False, near)[0])
+        if self._proved is None:  # a known column was enough
+            self.proof_at(mix.multipliers, 1.0)
+        mix = mix._replace(objective=sum(w * column.totals.cost for column, w in mix.weights))
+        if last and last.objective < mix.objective:
+            mix = last._replace(multipliers=mix.multipliers)
+        self._cheapest, cost, bound = mix, mix.objective, self._proof_so_far.bound
+        found = max(cost - bound, 0) / (max(abs(cost), abs(bound)) or 1)
+        self._report(f"{len(self._beliefs.points):,} beliefs: gap {found:.1e}")
+        return mix, found
+
+    def _until_feasible(self, attempt: Callable[[], _Found]) -> _Found:
+        """Coarse cards may be unable to meet rows that the bound can."""
         while True:
             try:
-                near = [self.proof_at(prices, 1.0)] if prices.any() else []
-                self.pool += [column for proof in near for column in proof.columns]
-                # While the bound is far off, the master need not be any nearer.
-                aim = _MIXING * np.clip(gaps[-1] / 2, max(gap, GAP), max(gap, 1e-2))
-                mix, _ = super().optimise(aim, False, near)
-            except SolverError:  # the cards cannot meet rows that the bound can
-                if not self._refine(None):
+                return attempt()
+            except SolverError:
+                if not self._refine(priced=True):
                     raise
-                continue
-            mix = mix._replace(objective=sum(w * column.totals.cost for column, w in mix.weights))
-            if self._proved is None:  # a known column was enough
-                self.proof_at(mix.multipliers, 1.0)
-            if self._cheapest is None or mix.objective <= self._cheapest.objective:
-                self._cheapest = mix
-            cost, bound = self._cheapest.objective, self._proof_so_far.bound
-            gaps.append(max(cost - bound, 0) / (max(abs(cost), abs(bound)) or 1))
-            count = len(self._beliefs.points)
-            self._report(f"{count:,} beliefs: gap {gaps[-1]:.1e}")
-            prices = mix.multipliers
-            stalled = count > _MANY_BELIEFS and gaps[-1] > 0.9 * gaps[-3:][0]
-            if gaps[-1] <= max(gap, GAP) or stalled or not self._refine(mix):
-                return self._cheapest, self._proof_so_far
 
     @property
     def _proof_so_far(self) -> LagrangianBound:
@@ -118,26 +132,22 @@ class Refinement(Decomposition):
         return self._proved
 
     def require_feasible(self) -> None:
-        while True:
-            try:
-                return super().require_feasible()
-            except SolverError:
-                if not self._refine(None):
-                    raise
+        self._until_feasible(super().require_feasible)
 
     def least_shift(self, direction: Floats) -> tuple[float, Mix]:
         while True:
-            shift, mix = super().least_shift(direction)
+            shift, mix = self._until_feasible(partial(super().least_shift, direction))
             proof = self.proof_at(mix.multipliers, 0.0)
-            if shift - proof.bound <= HIDDEN_GAP * proof.charged or not self._refine(None):
+            if shift - proof.bound <= HIDDEN_GAP * proof.charged or not self._refine(priced=True):
                 return shift, mix
 
-    def _refine(self, mix: Mix | None) -> bool:
-        drafts = self._drafts[-3:] if mix is None or self.problem.rows else self._drafts[-1:]
-        if (finer := self._beliefs.refined(drafts, self._control)) is None:
+    def _refine(self, priced: bool) -> bool:
+        """Where no row has a price, the answer is the first column, so that is found again."""
+        drafts = self._drafts[-3 if priced else -1 :]
+        if not drafts or (finer := self._beliefs.refined(drafts, self._control)) is None:
             return False
         self.problem, self._drafts = self.problem.with_blocks([finer]), []
-        if mix is None or not mix.multipliers.any():
+        if not priced:
             self.pool.insert(0, self.proof_at(np.zeros(len(self.problem.rows)), 1.0).columns[0])
         return True
 

@@ -88,7 +88,12 @@ class HiddenAudit:
                 f"equations in {SAMPLED_STATES} states, two thirds drawn where the policy goes."
             )
         else:
-            least = (tree := Tree(truth, weights)).least()
+            listed = played.beliefs.period_states // len(truth.stocks)
+            tree = Tree(truth, weights, 2 * listed + 100)
+            if (found := tree.least()) is None:
+                yield holds("arrays: the beliefs", False, "the equations reach far more")
+                return
+            least = found
             self.compared = (
                 f"{followed}, and the bound was proved by backward induction over all "
                 f"{tree.belief_count:,} beliefs{at_prices}. Nothing was only sampled."

@@ -10,12 +10,12 @@ from __future__ import annotations
 
 import random
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mdp_lp.arrays import Floats
+from mdp_lp.arrays import Floats, Ints
 from mdp_lp.control import Control
 from mdp_lp.dp.induction import backward_induction
 from mdp_lp.lp.highs import Arrays, Highs
@@ -26,55 +26,70 @@ from mdp_lp.tolerances import GAP
 from mdp_lp.verification.checks import Check
 from mdp_lp.verification.hidden.truth import Truth
 
+_Kind = tuple[int, bool, int]
 SAMPLED_STATES = 30
 _UNLIKELY = 1e-10  # such an outcome gets the highest value there is, which spares its LP
 
 
+class _Level(NamedTuple):
+    """One period of the tree. Each joint that comes to it is its `chance` times a belief."""
+
+    chance: Floats
+    belief: Ints
+    beliefs: Floats
+    outcomes: dict[_Kind, int]  # how many of the next level's joints each kind gives a belief
+
+
 class Tree:
-    def __init__(self, truth: Truth, weights: Mapping[Any, Floats]) -> None:
-        self._truth, self._weights = truth, weights
+    """It gives up past `most` beliefs."""
+
+    def __init__(self, truth: Truth, weights: Mapping[Any, Floats], most: int) -> None:
+        self._truth, self._weights, self._most = truth, weights, most
         self.belief_count = 0
 
-    def least(self) -> float:
-        start = self._truth.equations.start()
-        values = self._values(1, np.array([*start.values()]))
-        return sum(values[n, self._truth.stocks.index(i)] for n, (i, _) in enumerate(start))
+    def least(self) -> float | None:
+        truth, levels = self._truth, []
+        start = truth.equations.start()
+        joints = np.array([*start.values()])
+        for t in range(1, truth.horizon + 1):
+            chance = joints.sum(axis=1)
+            every = joints[chance > 0] / chance[chance > 0, None]
+            _, first, back = np.unique(every.round(12), True, True, axis=0)
+            self.belief_count += len(first)
+            if self.belief_count > self._most:
+                return None
+            kinds = {_kind(u): u for i in truth.stocks for u in truth.model.actions(t, State(i, 0))}
+            after = [truth.equations.next_joints(every[first], u) for u in kinds.values()]
+            if t == truth.horizon:  # nothing is left to decide
+                after = [each.sum(axis=(1, 2)) for each in after]
+            flat = [each.reshape(len(first), -1, joints.shape[1]) for each in after]
+            outcomes = {kind: each.shape[1] for kind, each in zip(kinds, flat, strict=True)}
+            levels.append(_Level(chance, back.ravel(), every[first], outcomes))
+            joints = np.concatenate(flat, axis=1).reshape(-1, joints.shape[1])
+        values = joints @ truth.terminal.T
+        for t in range(truth.horizon, 0, -1):
+            values = self._values(t, levels.pop(), values)
+        return float(sum(values[n, truth.stocks.index(i)] for n, (i, _) in enumerate(start)))
 
-    def _values(self, t: int, joints: Floats) -> Floats:
+    def _values(self, t: int, level: _Level, next_values: Floats) -> Floats:
         """Return [joint, stock]: the least cost from period t on, times the joint's chance."""
-        truth, model = self._truth, self._truth.model
-        if t > truth.horizon:
-            return joints @ truth.terminal.T
-        chance = joints.sum(axis=1)
-        every = joints[chance > 0] / chance[chance > 0, None]
-        _, first, back = np.unique(every.round(12), axis=0, return_index=True, return_inverse=True)
-        beliefs = every[first]
-        self.belief_count += len(beliefs)
-
-        allowed = {i: model.actions(t, State(i, 0)) for i in truth.stocks}
-        # What is learnt depends on the batch only through whether there is one.
-        kinds = {_kind(action): action for actions in allowed.values() for action in actions}
-        after = [truth.equations.next_joints(beliefs, action) for action in kinds.values()]
-        if t == truth.horizon:  # nothing is left to decide
-            after = [each.sum(axis=(1, 2)) for each in after]
-        flat = [each.reshape(-1, len(beliefs[0])) for each in after]
-        parts = np.split(self._values(t + 1, np.concatenate(flat)), np.cumsum([*map(len, flat)]))
-        later = {
-            kind: model.discount * part.reshape(len(beliefs), -1, len(truth.stocks)).sum(axis=1)
-            for kind, part in zip(kinds, parts, strict=False)
-        }
-        least = np.full((len(beliefs), len(truth.stocks)), np.inf)
-        for column, (i, actions) in zip(least.T, allowed.items(), strict=True):
-            for action in actions:
+        truth, model, (chance, belief, beliefs, outcomes) = self._truth, self._truth.model, level
+        by_belief = next_values.reshape(len(beliefs), -1, len(truth.stocks))
+        parts = np.split(by_belief, np.cumsum([*outcomes.values()])[:-1], axis=1)
+        later = {k: model.discount * part.sum(1) for k, part in zip(outcomes, parts, strict=True)}
+        least = np.full((len(truth.stocks), len(beliefs)), np.inf)
+        for i, row in zip(truth.stocks, least, strict=True):
+            for action in model.actions(t, State(i, 0)):
                 value = beliefs @ truth.priced(t, i, action, self._weights)
                 value += later[_kind(action)] @ truth.next_stock(t, i + action.produce)
-                np.minimum(column, value, out=column)
-        values = np.zeros((len(joints), len(truth.stocks)))
-        values[chance > 0] = chance[chance > 0, None] * least[back.ravel()]
+                np.minimum(row, value, out=row)
+        values = np.zeros((len(chance), len(truth.stocks)))
+        values[chance > 0] = chance[chance > 0, None] * least.T[belief]
         return values
 
 
-def _kind(action: Action) -> tuple[int, bool, int]:
+def _kind(action: Action) -> _Kind:
+    """What is learnt depends on the batch only through whether there is one."""
     return action.maintenance, action.produce > 0, action.inspect
 
 
