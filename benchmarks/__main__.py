@@ -20,6 +20,10 @@ RATIOS = [
     ("table, free: QuantEcon", "table, free", "≥ 1", 1e-9),
     ("table: Storm", "table", "≥ 4", 1e-4),
     ("table, discounted: mdpsolver", "table, discounted", "≥ 1", 1e-6),
+    *(
+        (f"hidden baseline, {case}: Storm", f"hidden baseline, {case}", "≥ 10", 1e-7)
+        for case in ("unconstrained", "partial sample")
+    ),
     ("year, 52 budgets", "year", "≤ 50", None),
     ("year, 365 budgets", "year, 52 budgets", "", None),
     ("plant, 12 budgets", "plant", "", None),

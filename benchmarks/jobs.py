@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ _OWED_AND_DOWN = {
     "inventory.backorder_cost": 2,
     "production.max_batch": 100,
 } | {f"maintenance.level{n}.downtime": n / 10 for n in range(1, 10)}
+_BESIDE_STORM = ("unconstrained", "partial sample")
 _LIBRARIES = (
     "import numpy, scipy.stats, pandas, pyomo.environ, highspy, pydantic, typer, rich.table"
 )
@@ -87,6 +89,34 @@ def command(*arguments: str) -> Solve:
     )
 
 
+def bracketed(case: dict[str, Any], gap: float) -> Solve:
+    """A hidden condition must reach the gap, with a bracket that overlaps the reference's."""
+    model = production(case["model"], **case["changes"])
+    ours(model)
+
+    def solve() -> float:
+        found = mdp_lp.solve(model, gap=gap)
+        assert found.bound is not None and found.status != "limit", "the gap was not reached"
+        assert found.bound <= case["at_most"] and case["at_least"] <= found.objective, "no overlap"
+        return found.objective
+
+    return solve
+
+
+def _hidden_jobs() -> Iterator[tuple[str, Callable[[], Solve]]]:
+    cases = json.loads((Path(__file__).parent.parent / "data" / "hidden.json").read_text("utf-8"))
+    for case in (case for case in cases["exact"] if case["name"] in _BESIDE_STORM):
+        name, model = (
+            f"hidden baseline, {case['name']}",
+            mdp_lp.example("baseline", case["changes"]),
+        )
+        yield name, partial(ours, model)
+        yield f"{name}: Storm", partial(peers.storm_pomdp, model)
+    for case in cases["brackets"]:
+        gap = 5e-4 if case["model"] in ("classroom", "month") else 1e-3
+        yield f"hidden {case['name']}, to {gap:.2%}", partial(bracketed, case, gap)
+
+
 def _discounted() -> Any:
     return random_table(MILLION, budget=False).with_changes(
         {"horizon": "infinite", "discount": 0.99}
@@ -126,6 +156,7 @@ JOBS: dict[str, Callable[[], Solve]] = {
     "fleet of 100": lambda: ours(fleet(100)),
     "fleet of 1,000": lambda: ours(fleet(1_000)),
     "fleet of 100, dispatch rule": lambda: dispatched(100),
+    **dict(_hidden_jobs()),
     "first command": lambda: command("-m", "mdp_lp", "solve", "models/budget.toml"),
     "year, as a command": lambda: command(*_YEAR),
     "year, as a command, compiling": lambda: compiling(*_YEAR),

@@ -78,6 +78,17 @@ def storm(model: Any) -> Solve:
         amounts = {name: np.pad(own, (0, len(first))) for name, own in amounts.items()}
         steps *= 2
 
+    start = int(mdp.start.argmax())
+    peer = stormpy.storage.SparseMdp(_components(matrix, state, amounts, init=start))
+    query = f'multi(R{{"cost"}}min=? [C<={steps}], R{{"use"}}<={budget.max} [C<={steps}])'
+    formula = stormpy.parse_properties(query)[0]
+    return lambda: float(stormpy.model_checking(peer, formula).at(start))
+
+
+def _components(matrix: Any, state: Any, amounts: dict[str, Any], **marked: int) -> Any:
+    """A model in Storm's terms, from a row for each choice and the state that it belongs to."""
+    import stormpy
+
     entries = matrix.tocoo()
     builder = stormpy.SparseMatrixBuilder(force_dimensions=False, has_custom_row_grouping=True)
     groups = np.flatnonzero(np.diff(state, prepend=-1)).tolist()
@@ -85,18 +96,70 @@ def storm(model: Any) -> Solve:
         entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), groups
     )
     labels = stormpy.storage.StateLabeling(len(groups))
-    labels.add_label("init")
-    labels.add_label_to_state("init", start := int(mdp.start.argmax()))
+    for label, number in marked.items():
+        labels.add_label(label)
+        labels.add_label_to_state(label, number)
     rewards = {
         name: stormpy.SparseRewardModel(optional_state_action_reward_vector=own.tolist())
         for name, own in amounts.items()
     }
-    peer = stormpy.storage.SparseMdp(
-        stormpy.SparseModelComponents(builder.build(), labels, rewards)
+    return stormpy.SparseModelComponents(
+        builder.build(overridden_column_count=len(groups)), labels, rewards
     )
-    query = f'multi(R{{"cost"}}min=? [C<={steps}], R{{"use"}}<={budget.max} [C<={steps}])'
-    formula = stormpy.parse_properties(query)[0]
-    return lambda: float(stormpy.model_checking(peer, formula).at(start))
+
+
+def storm_pomdp(model: Any) -> Solve:
+    """The beliefs unfolded in full, with the periods unrolled. It takes no constraints.
+
+    A period is a decision, which shows the rejects, and then demand. A sensor is read with the
+    rejects, so the first reading must tell nothing. Its refinement to a gap is not used: on the
+    baseline it returns an upper bound below its own lower one.
+    """
+    import stormpy
+    import stormpy.pomdp
+
+    evidence = Problem(model).beliefs.evidence
+    mdp, pairs = _pairs(model.with_changes({"observation": None}), every_action=True)
+    stocks, width, readings = mdp.stock_levels, mdp.conditions, evidence.readings
+    shown = stocks * readings  # the counts and readings that a period can show
+    rows = []
+    for j, a, y, b, k in zip(pairs.j, pairs.a, pairs.y, pairs.b, pairs.k, strict=True):
+        joints = evidence.outcomes(evidence.maintain[a, [j]], k if b else None).ravel()
+        rows.append((joints[joints > 0], y * shown * width + np.flatnonzero(joints)))
+    starts = np.cumsum([0, *(len(chances) for chances, _ in rows)])
+    between = stocks * shown * width
+    decide = sparse.csr_array(
+        (*map(np.concatenate, zip(*rows, strict=True)), starts), (len(rows), between)
+    )
+    demand = sparse.kron(mdp.stock(0).matrix(), np.tile(np.eye(width), (shown, 1)), "csr")
+    demand.eliminate_zeros()
+
+    steps = [decide, demand] * model.horizon
+    steps[-1] = np.ones((between, 1))
+    matrix = sparse.block_diag(steps, "csr")
+    each = mdp.state_count + between
+    end = model.horizon * each
+    matrix = sparse.hstack([sparse.csr_array((matrix.shape[0], mdp.state_count)), matrix])
+    matrix = sparse.vstack([matrix, sparse.eye_array(1, end + 1, k=end)], "csr")
+    own = np.append(pairs.state, mdp.state_count + np.arange(between))
+    state = np.append(own + each * np.arange(model.horizon)[:, None], end)
+    cost = np.append(np.tile(np.pad(pairs.amount("cost"), (0, between)), model.horizon), 0)
+    components = _components(matrix, state, {"cost": cost}, init=int(mdp.start.argmax()), end=end)
+    components.observability_classes = (np.arange(end + 1) // width).tolist()
+    labels = stormpy.storage.ChoiceLabeling(len(state))
+    rank = np.arange(len(state)) - np.searchsorted(state, state)
+    for number in range(rank.max() + 1):
+        labels.add_label(f"a{number}")
+        labels.set_choices(
+            f"a{number}", stormpy.BitVector(len(state), np.flatnonzero(rank == number).tolist())
+        )
+    components.choice_labeling = labels
+    peer = stormpy.pomdp.make_canonic(stormpy.storage.SparsePomdp(components))
+    formula = stormpy.parse_properties('Rmin=? [F "end"]')[0].raw_formula
+    options = stormpy.pomdp.BeliefExplorationModelCheckerOptionsDouble(False, True)
+    options.refine, options.size_threshold_init, options.gap_threshold_init = False, 10**9, 0
+    checker = stormpy.pomdp.BeliefExplorationModelCheckerDouble
+    return lambda: float(checker(peer, options).check(formula, []).upper_bound)
 
 
 def textbook(model: Any) -> Solve:
