@@ -123,8 +123,8 @@ def _by_cards(
     assert problem.beliefs is not None
     if deterministic and problem.rows:
         raise InputError(
-            "with a hidden condition, constraints may need one lot drawn at the start, and "
-            "deterministic is not offered: after that lot, the cards never randomise"
+            "with a hidden condition, constraints may need a plan drawn at the start, and "
+            "deterministic is not offered: after that draw, the cards never randomise"
         )
     if method == "lp":
         require_exact(problem, "the method lp")

@@ -26,7 +26,10 @@ def advise(
     machine: Annotated[
         str | None, typer.Option(metavar="J", help="The machine's condition, by name or number.")
     ] = None,
-    state: Annotated[str | None, typer.Option(metavar="LABEL", help="A table's state.")] = None,
+    state: Annotated[
+        str | None,
+        typer.Option(metavar="LABEL", help="A table's state, or all parts of any, as in 2,1."),
+    ] = None,
     history: Annotated[
         Path | None,
         typer.Option(

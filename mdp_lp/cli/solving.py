@@ -86,7 +86,7 @@ def solve(
         if out is not None:
             with progress_line("writing the results"):
                 mdp_lp.save(solution, out, force=force)
-            common.tell(f"Wrote {out}")
+            common.tell(f"Wrote {'the folder ' * bool(out.suffix and out.is_dir())}{out}")
         common.emit(as_json, solution.summary, solution_parts(solution))
     raise typer.Exit(status or (common.LIMIT if solution.status == "limit" else 0))
 

@@ -58,7 +58,9 @@ def advice_parts(advice: Advice) -> Parts:
         yield Heading("The next best actions")
         choices = advice.alternatives.drop(columns="worse").to_dict("records")
         worse = [
-            "it breaks a constraint" if amount == math.inf else money(amount, model.labels.currency)
+            "done for certain, it breaks a constraint"
+            if amount == math.inf
+            else money(amount, model.labels.currency)
             for amount in advice.alternatives["worse"]
         ]
         shown = {

@@ -92,8 +92,8 @@ def simulation_parts(result: Simulation) -> Parts:
         yield Paragraph(
             f"The rule is a heuristic. The LP's bound is {spelt(result.expected)}, so its gap is "
             f"{percent(result.gap)} ± {percent(margin)}. It keeps the per-period limits in every "
-            "run, and other constraints only through their prices: where one is over on average, "
-            "the mean can pass the bound."
+            "run, and other constraints only through their prices: the mean can pass the bound "
+            "by sampling error, or where one of those is over on average."
         )
     yield from (Paragraph(f"Note: {notice}.", "note") for notice in result.notices)
     figures = {"std": result.std, **result.quantiles, "CVaR: mean of the worst 5%": result.cvar}
@@ -131,13 +131,16 @@ def evaluation_parts(result: Evaluation) -> Parts:
     if len(result.constraints):
         yield Heading("Constraints")
         columns = ["name", "period", "value", "min", "max", "confidence", "chance_broken", "kept"]
-        yield from table(result.constraints[columns], most=24, rest=_JSON)
+        chances = result.constraints["chance_broken"].map(percent, na_action="ignore")
+        yield from table(
+            result.constraints[columns].assign(chance_broken=chances), most=24, rest=_JSON
+        )
     if result.mistakes is None:
         return
     if not result.mistakes:
         yield Paragraph("Every action given is optimal in its state.")
         return
-    yield Heading(f"The cells that lose most, of {result.mistakes:,} that are not optimal")
+    yield Heading(f"Where it loses most (actions that are not optimal: {result.mistakes:,})")
     cells = result.cells
     best = [key for key in cells if key.startswith("best_")]
     given = [key.removeprefix("best_") for key in best]
@@ -147,9 +150,8 @@ def evaluation_parts(result: Evaluation) -> Parts:
             ", ".join(filter(None, map(spelt, row))) for row in cells[keys].itertuples(index=False)
         ]
     yield from table(shown.assign(regret=cells["regret"], loss=cells["loss"]), most=10, rest=_JSON)
-    yield Paragraph(
-        f"Actions read: {', '.join(given)}. Regret is the loss each time the cell is met.", "note"
-    )
+    form = f"An action is written as {', '.join(given)}. " * (len(given) > 1)
+    yield Paragraph(f"{form}Regret is the loss each time the state is met.", "note")
 
 
 def comparison_parts(plans: pd.DataFrame) -> Parts:
@@ -194,15 +196,28 @@ def structure_parts(result: Structure) -> Parts:
 
 def sweep_parts(scenarios: pd.DataFrame) -> Parts:
     keys = list(scenarios.columns[: scenarios.columns.get_loc("status")])
-    prices = [key for key in scenarios if key.startswith("price.")][:2]
+    prices = [key for key in scenarios if key.startswith("price.")]
+    varied = {f"price.{key.split('.')[1]}" for key in keys if key.startswith("constraints.")}
+    prices = sorted(prices, key=lambda key: key.partition("[")[0] not in varied)[:2]
     yield from table(
-        scenarios[[*keys, "status", "objective", *prices, "policy", "cells_changed"]],
+        scenarios[
+            [
+                *keys,
+                "status",
+                "objective",
+                *{"bound"} & {*scenarios},
+                *prices,
+                "policy",
+                "cells_changed",
+            ]
+        ],
         most=40,
         rest="see sweep.csv",
     )
+    cells = " A cell is a state in one period, and changes are from the model as given."
     yield Paragraph(
-        "Equal numbers under policy mean the same policy. A cell is a state in one period, and "
-        "changes are from the model as given.",
+        "Equal numbers under policy mean the same policy."
+        + cells * bool(scenarios["cells_changed"].notna().any()),
         "note",
     )
     if len(failed := scenarios[scenarios["message"] != ""].head(5)):

@@ -93,6 +93,10 @@ def headline_parts(solution: Solution) -> Parts:
         f"Solved by {_METHODS[solution.method]} in {solution.seconds:.2g} s. {proof}",
         "note",
     )
+    problem = result_of(solution).problem
+    mdp = problem.blocks[0].mdp
+    if not (problem.is_fleet or solution.model._hidden or mdp.averages) and mdp.start.max() < 1:
+        yield Paragraph("That is the mean over the states that it may start in.", "note")
     if (relaxed := solution.lp_objective) is not None:
         extra = abs(solution.objective - relaxed)
         extra *= extra > NO_DIFFERENCE * abs(relaxed)
@@ -264,6 +268,8 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
             f"It is kept on average only: {likeliest}the actual amount breaks it with a chance of "
             f"{percent(chance)}{how}."
         )
+    elif np.isnan(chance) and solution.model.periods and pd.notna(row["measure"]):
+        sentences.append("It is kept on average only: simulate gives the chance of breaking it.")
     return " ".join(sentences) or "it is kept."
 
 

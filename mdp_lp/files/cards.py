@@ -98,7 +98,7 @@ class _Reader:
     def played(self) -> CardMdp:
         if "probability" in self._sheet:
             chance = self._sheet.numbers("probability", required=False)
-            remedy = "a card has one action: only the plans of period 0 are drawn by lot"
+            remedy = "a card has one action: only the plans of period 0 are drawn at random"
             self._reject(
                 "probability", np.flatnonzero(~self._is_start & (abs(chance - 1) > 0)), remedy
             )

@@ -89,6 +89,10 @@ def _read_toml(path: Path, comments_matter: bool) -> tuple[str, dict[str, Any]]:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:100] if number else ""
         hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), None)
+        if path.suffix.lower() in (".csv", ".tsv"):
+            hint = (
+                f'a table needs a model file, with kind = "table" and transitions = "{path.name}"'
+            )
         message = f"it is not valid TOML: {error}" + f"\n    {line}" * bool(line)
         raise InputError(message + (f"\n    Remedy: {hint}" if hint else ""), str(path)) from None
 

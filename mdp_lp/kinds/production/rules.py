@@ -52,6 +52,8 @@ def _stock(stocks: range, first: int, last: int) -> str:
         return "whatever the stock"
     if first == last:
         return f"with {low} in stock" if stocks[first] >= 0 else f"with {low[1:]} owed"
+    if first == 0 and stocks[last] < 0:
+        return f"with {high[1:]} or more owed"
     held = (
         f"{high} or fewer"
         if first == 0
