@@ -186,3 +186,33 @@ def test_a_saved_bound_that_cannot_be_proved_fails(solution, tmp_path):
     file.write_text(json.dumps(summary | claims), encoding="utf-8")
     checks = mdp_lp.verify(solution.model, results=tmp_path).checks
     assert checks.query("not agrees")["check"].tolist() == ["reported bound"]
+
+
+LOTS = {
+    "inventory.capacity": 4000,
+    "inventory.lot_size": 1000,
+    "demand": {"distribution": "constant", "units": 2000},
+}
+CHEAP = {"machine.defect_rate": [0.01, 0.02, 0.1], "quality.inspection_cost": 0.1, "horizon": 5}
+
+
+def test_counts_too_unlikely_for_a_double_still_point_to_the_worst_condition():
+    model = mdp_lp.example(
+        "hidden", LOTS | CHEAP | {"maintenance.replace.cost": 400, "maintenance.repair.cost": 300}
+    )
+    solution = mdp_lp.solve(model)
+    rows = solution.policy.query("inspect > 0 and period < 4 and maintenance == 'none'")
+    onward = rows.groupby(["period", "card", "inventory"])["next_card"]
+    assert (
+        onward.nunique().max() > 1 and (onward.last() > onward.first())[onward.nunique() > 1].all()
+    )
+    past = history((None, "none", 2000, 0, None), (None, "", 4000, 4000, 3900))
+    assert mdp_lp.advise(model, history=past, inventory=0).belief["broken"] == approx(1)
+
+
+def test_advice_takes_no_second_word_on_what_the_history_says():
+    model = mdp_lp.example("hidden", {"observation.signal": SIGNAL})
+    past = history((0, "none", 3, 0, None), (1, None, None, None, None))
+    for other, said in (({"reading": 0}, "last row has 1"), ({"machine": "good"}, "it or machine")):
+        with pytest.raises(mdp_lp.InputError, match=said):
+            mdp_lp.advise(model, history=past, inventory=0, **other)

@@ -217,7 +217,9 @@ def sweep_parts(scenarios: pd.DataFrame) -> Parts:
     cells = " A cell is a state in one period, and changes are from the model as given."
     yield Paragraph(
         "Equal numbers under policy mean the same policy."
-        + cells * bool(scenarios["cells_changed"].notna().any()),
+        + cells * bool(scenarios["cells_changed"].notna().any())
+        + " An optimum lies between its bound and objective, so smaller differences mean nothing."
+        * ("bound" in scenarios and "within_gap" in set(scenarios["status"])),
         "note",
     )
     if len(failed := scenarios[scenarios["message"] != ""].head(5)):

@@ -57,7 +57,7 @@ def card_graph(solution: Solution, played: CardMdp, first: int, plan: int) -> Fi
         axes.text(card.period, card.y, text, ha="center", va="center", fontsize=8, bbox=box)
         for onward, chance in rows.groupby("next_card")["occupancy"].sum().items():
             if (end := places.get((card.period + 1, onward))) is not None and chance > _SELDOM:
-                words = _edge_words(usual, onward)
+                words = _edge_words(usual, onward) if onward in set(usual["next_card"]) else None
                 _arrow(axes, card.period, (card.y, end), chance, words)
     axes.set_xticks(periods, [literal(f"{noun} {period}") for period in periods])
     axes.set(xlim=(first - 0.4, periods[-1] + 0.4), ylim=(-counts.max() / 2, counts.max() / 2))
@@ -65,7 +65,10 @@ def card_graph(solution: Solution, played: CardMdp, first: int, plan: int) -> Fi
     axes.spines[:].set_visible(False)
     sensor = ", and the reading after r" * ("reading" in solution.policy)
     note = f"An arrow's width is its chance. On it are the rejects at the stock shown{sensor}."
-    axes.set_xlabel(f"{note}\nRare cards and arrows are left out.", fontsize=9)
+    axes.set_xlabel(
+        f"{note}\nGrey arrows start from other stocks. Rare cards and arrows are left out.",
+        fontsize=9,
+    )
     figure.colorbar(shades, ax=axes, label="expected defect rate", shrink=0.7)
     return figure
 
@@ -85,13 +88,18 @@ def _edge_words(usual: pd.DataFrame, onward: int) -> str:
     return " ".join(words)
 
 
-def _arrow(axes: Any, period: int, ends: tuple[float, float], chance: float, words: str) -> None:
+def _arrow(
+    axes: Any, period: int, ends: tuple[float, float], chance: float, words: str | None
+) -> None:
+    """With no words at all, it is taken only at other stocks than the one shown."""
     left, right = period + _HALF_WIDTH, period + 1 - _HALF_WIDTH
     style = {"arrowstyle": "-|>", "lw": 0.5 + 4 * chance**0.5, "color": COLOURS[0], "alpha": 0.6}
+    style |= {"color": "#9AA3AE", "ls": "--", "lw": 0.7} if words is None else {}
     axes.annotate("", (right, ends[1]), (left, ends[0]), arrowprops=style, zorder=1)
     if words:
-        # A short way from its card, and further for a steeper arrow, so that fellows stay apart.
-        share = 0.45 / max(abs(ends[1] - ends[0]), 1) ** 0.6
+        # Each label stays level with its own card, clear of where the arrows cross.
+        rise = abs(ends[1] - ends[0])
+        share = min(0.4, 0.38 * (1 - 0.5**rise) / rise) if rise else 0.4
         x, y = left + share * (right - left), ends[0] + share * (ends[1] - ends[0])
         box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none"}
         axes.text(x, y, words, ha="center", va="center", fontsize=7, bbox=box, zorder=2)

@@ -80,7 +80,7 @@ def _first_cards(rows: pd.DataFrame) -> str:
 
 
 def _lines(kind: HiddenKind, rows: pd.DataFrame, beliefs: pd.DataFrame) -> Iterator[dict[str, str]]:
-    t, lot = int(rows["period"].iloc[0]) - 1, kind.model.inventory.lot_size
+    t = int(rows["period"].iloc[0]) - 1
     for card, own in itertools.groupby(rows.to_dict("records"), lambda row: row["card"]):
         if card not in beliefs.index:
             continue
@@ -88,17 +88,16 @@ def _lines(kind: HiddenKind, rows: pd.DataFrame, beliefs: pd.DataFrame) -> Itera
         for stock, group in itertools.groupby(own, lambda row: row["inventory"]):
             routes = list(group)
             said = kind.card_words(t, stock, routes[0]), route_words(routes)
-            chance = sum(route["occupancy"] for route in routes)
-            if chance > _SELDOM * held["occupancy"]:
-                if not runs or (runs[-1][0], runs[-1][1][-1]) != (said, stock - lot):
-                    runs.append((said, []))
+            if not runs or runs[-1][0] != said:
+                runs.append((said, []))
+            if sum(route["occupancy"] for route in routes) > _SELDOM * held["occupancy"]:
                 runs[-1][1].append(stock)
         lead = {
             "card": str(card),
             "chance": percent(held["occupancy"]),
-            "defect rate": f"{held.iloc[1:] @ np.array(kind.model.machine.defect_rate):.0%}",
+            "defect rate": f"{held.iloc[1:] @ np.array(kind.model.machine.defect_rate):.1%}",
         }
-        for (action, onward), stocks in runs:
+        for (action, onward), stocks in (run for run in runs if run[1]):
             span = " to ".join(map(spelt, dict.fromkeys([stocks[0], stocks[-1]])))
             yield lead | {"stock": span, "do": action, "next card": onward}
             lead = dict.fromkeys(lead, "")

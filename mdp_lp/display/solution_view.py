@@ -275,6 +275,10 @@ def _meaning(solution: Solution, rows: pd.DataFrame) -> str:
 
 def _price_meaning(solution: Solution, row: pd.Series, count: int) -> str:
     price, figure = row["shadow_price"], figure_name(solution)
+    if not price and solution.status != "optimal":
+        return "it has no price in this plan, so loosening it gains no more than the gap."
+    if solution.status == "limit" and solution.model._hidden:
+        return "it is kept, but the solve did not get near enough for its price to mean much."
     if not price:
         if row["slack"] == 0:
             return "it is just met, and loosening it alone gains nothing."

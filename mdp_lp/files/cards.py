@@ -5,6 +5,7 @@ An empty period, stock, reading or end of a run of rejects stands for every one 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,7 @@ from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
 
 _HEADINGS = ("period", "card", "inventory", "maintenance", "produce", "inspect", *ROUTE)
 _FIGURES = ("probability", "occupancy", "note", "notes", "comment")
+_RUN = re.compile(r"(-?\d{1,9}) *(?:-|–|to) *(-?\d{1,9})")
 _EVERY = -1
 
 
@@ -42,15 +44,12 @@ class _Reader:
         stocks, self._readings, self._width = problem.beliefs.first.shape
         self._stocks = self._seen.state_columns(np.arange(stocks) * self._width)["inventory"]
         self._check_headings()
-        self._period = self._whole("period", self._seen.stages, "periods")
-        self._reading = self._whole("reading", self._readings - 1, "readings")
         self._stock = np.full(len(sheet), _EVERY)
         if "inventory" in sheet:
-            units = sheet.numbers("inventory", required=False)
-            self._stock = pd.Index(self._stocks).get_indexer(units)
-            sheet.reject(
-                "inventory", (self._stock < 0) & ~np.isnan(units), "the model has no such stock"
-            )
+            rows, self._stock = self._stocks_named()
+            self._sheet = sheet = sheet.select(rows)
+        self._period = self._whole("period", self._seen.stages, "periods")
+        self._reading = self._whole("reading", self._readings - 1, "readings")
         self._low, self._high = (self._whole(name, np.inf, "") for name in ROUTE[:2])
         self._is_start = self._period == 0
         self._name = sheet.labels("card") if "card" in sheet else np.full(len(sheet), "1", object)
@@ -82,6 +81,21 @@ class _Reader:
         sheet.check()
         sheet.require(*_HEADINGS[3:6], *["next_card"] * any(name in sheet for name in ROUTE[:2]))
 
+    def _stocks_named(self) -> tuple[Ints, Ints]:
+        """Return a row and a stock for each stock that a row names. It may say 5 to 8."""
+        sheet = self._sheet
+        runs = [_RUN.fullmatch(text) for text in sheet.labels("inventory", required=False)]
+        single = np.array([run is None for run in runs])
+        ends = np.array([run.groups() if run else (0, 0) for run in runs], float)
+        ends[single] = sheet.select(single).numbers("inventory", required=False)[:, None]
+        low, high = (pd.Index(self._stocks).get_indexer(end) for end in ends.T)
+        wrong = ((low < 0) | (high < low)) & ~np.isnan(ends[:, 0])
+        sheet.reject("inventory", wrong, "the model has no such stock")
+        sheet.check()
+        counts = high - low + 1
+        rows = np.arange(len(sheet)).repeat(counts)
+        return rows, np.arange(len(rows)) + (high + 1 - counts.cumsum())[rows]
+
     def _whole(self, name: str, most: float, plural: str) -> Ints:
         if name not in self._sheet:
             return np.full(len(self._sheet), _EVERY)
@@ -90,18 +104,17 @@ class _Reader:
         self._sheet.reject(name, numbers > most, remedy)
         return np.nan_to_num(numbers.clip(0, 1e15), nan=_EVERY).astype(np.intp)
 
-    def _reject(self, name: str, rows: Ints, remedy: str) -> None:
-        wrong = np.isin(np.arange(len(self._sheet)), rows)
-        self._sheet.reject(name if name in self._sheet else "maintenance", wrong, remedy)
+    def _reject(self, rows: Ints, remedy: str) -> None:
+        """The fault lies with whole rows, and not with one column."""
+        numbers = np.unique(self._sheet.rows[rows])[:20]
+        self._sheet.faults += [Fault(f"row {number}", remedy) for number in numbers]
         self._sheet.check()
 
     def played(self) -> CardMdp:
         if "probability" in self._sheet:
             chance = self._sheet.numbers("probability", required=False)
             remedy = "a card has one action: only the plans of period 0 are drawn at random"
-            self._reject(
-                "probability", np.flatnonzero(~self._is_start & (abs(chance - 1) > 0)), remedy
-            )
+            self._reject(np.flatnonzero(~self._is_start & (abs(chance - 1) > 0)), remedy)
         actions, routes = zip(*map(self._in_period, range(self._seen.stages)), strict=True)
         played = self._beliefs.following(Cards(*self._start(), actions, routes))
         if faults := list(self._unanswered(played)):
@@ -132,15 +145,11 @@ class _Reader:
         chances = chance[np.unique(plan, return_index=True)[1]]
         whole = abs(chances.sum() - 1) <= rounding_allowance(len(plans))
         remedy = "give each plan of period 0 one probability, and let them sum to 1"
-        self._reject(
-            "probability", rows[(chance != chances[plan]) | (chance < 0) | (not whole)], remedy
-        )
+        self._reject(rows[(chance != chances[plan]) | (chance < 0) | (not whole)], remedy)
         rows, cell = self._cells(rows, plan)
         which, reading = self._spread(rows, cell, self._reading, self._readings)
         rows, place = rows[which], cell[which] * self._readings + reading
-        self._reject(
-            "next_card", rows[pd.Index(place).duplicated()], "an earlier row has this start"
-        )
+        self._reject(rows[pd.Index(place).duplicated()], "an earlier row has this start")
         first = np.full((len(plans), *shape), NO_CARD)
         first.put(place, self._next[rows])
         return chances / chances.sum(), first
@@ -156,7 +165,6 @@ class _Reader:
         named = (self._stock[rows] != _EVERY) | ~np.isin(rows, rows[code != NO_ACTION])
         dated_or_first = (self._period[rows] != _EVERY) | (not self._model._keys_vary)
         self._reject(
-            "maintenance",
             rows[(code == NO_ACTION) & named & dated_or_first],
             self._kind.not_allowed,
         )
@@ -164,7 +172,7 @@ class _Reader:
         actions = np.full((len(self._names), len(self._stocks)), NO_ACTION)
         actions.put(cell[::-1], code[::-1])
         remedy = "an earlier row has another action for this card and stock"
-        self._reject("maintenance", rows[actions.take(cell) != code], remedy)
+        self._reject(rows[actions.take(cell) != code], remedy)
         if t + 1 < self._seen.stages:
             return actions, self._routes(rows, cell)
         cell = np.unique(cell).repeat(self._readings)
@@ -197,14 +205,13 @@ class _Reader:
             + ": this row overlaps another, or leaves some out"
         )
         self._reject(
-            "next_card",
             np.append(rows[wrong], given[0][complete[given[1]] < self._readings]),
             remedy,
         )
         if not self._beliefs.counts:
             remedy = "observation.rejects_counted is false, so no card can depend on the count"
             differs = routes.card != groups.spread(routes.card[groups.starts])
-            self._reject("rejects_from", rows[differs], remedy)
+            self._reject(rows[differs], remedy)
         return routes.joined()
 
     def _unanswered(self, played: CardMdp) -> Iterator[Fault]:

@@ -29,7 +29,7 @@ def number(least: float = -limits.MAGNITUDE, most: float = limits.MAGNITUDE) -> 
             raise ValueError(f"give a number{hint}")
         if isinstance(value, float) and not math.isfinite(value):
             raise ValueError("give a finite number")
-        if most == 1 and not least <= value <= most:
+        if 1 <= most < 2 and not least <= value <= most:
             raise ValueError(f"give a number from {least:g} to 1")
         if value < least:
             raise ValueError(f"give {least:g} or more")

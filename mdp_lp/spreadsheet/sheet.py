@@ -171,7 +171,7 @@ class Sheet:
     def blank(self, name: str) -> Flags:
         return _blank(self._columns[self._key(name)])
 
-    def select(self, rows: Flags) -> Sheet:
+    def select(self, rows: Flags | Ints) -> Sheet:
         """Return those rows as a sheet of their own, which shares this one's faults."""
         part = object.__new__(Sheet)
         vars(part).update(vars(self), rows=self.rows[rows])

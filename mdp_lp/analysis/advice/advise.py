@@ -26,6 +26,7 @@ from mdp_lp.model.equations import EquationModel
 from mdp_lp.results import RESULT_FORMAT
 from mdp_lp.results.result import Result
 from mdp_lp.results.solution import Solution, result_of
+from mdp_lp.wording import spelt
 
 _BOUND_COLUMNS = {"name": "str", "period": "Int64", "last_period": "Int64", "measure": "str"}
 _BOUND_FIGURES = ("min", "max", "confidence", "used", "expected", "nearest_min", "nearest_max")
@@ -103,6 +104,12 @@ def advise(
     present = present_of(model, mdp, period, state, fields)
     amounts = {name: np.asarray(x).tolist() for name, x in {**present.used, **(used or {})}.items()}
     stated, notices = bounds_left(model, mdp, present.skipped, amounts)
+
+    notices += [
+        f"{name} is charged with the {spelt(amounts[name])} given, not the history's {spelt(own)}"
+        for name, own in present.used.items()
+        if not np.isclose(amounts[name], own)
+    ]
 
     bounds = stated
     for _ in range(2 * len(stated) + 1):  # each round ends one conflict

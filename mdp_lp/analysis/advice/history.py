@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Floats
+from mdp_lp.arrays import Columns, Floats
 from mdp_lp.errors import Fault, InputError
-from mdp_lp.files.policy_table import action_columns
 from mdp_lp.kinds import HiddenKind
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION
@@ -20,6 +19,12 @@ from mdp_lp.textbook.equations import Action, State
 
 _SEEN_FIRST = ("inventory", "reading")
 _HEADINGS = ("period", *_SEEN_FIRST, *Action._fields, "rejects")
+_ALIASES = {
+    "produced": "produce",
+    "inspected": "inspect",
+    "rejected": "rejects",
+    "stock": "inventory",
+}
 _IMPOSSIBLE = "the model gives this no chance after the rows before it: check it, or the model"
 
 
@@ -33,7 +38,14 @@ class History(NamedTuple):
 
 def read_history(source: Source, kind: HiddenKind, seen: Mdp) -> History:
     """It has a row for each period from the first, in order."""
-    sheet, equations, model = read_sheet(source, _HEADINGS), kind.equations(), kind.model
+    sheet, equations, model = (
+        read_sheet(source, (*_HEADINGS, *_ALIASES)),
+        kind.equations(),
+        kind.model,
+    )
+    for heading, name in _ALIASES.items():
+        if heading in sheet and name not in sheet:
+            sheet.stand_in(heading, name)
     sheet.require(*Action._fields, *["reading"] * bool(model.observation.signal))
     rows = np.arange(len(sheet))
     if "period" in sheet:
@@ -61,9 +73,8 @@ def read_history(source: Source, kind: HiddenKind, seen: Mdp) -> History:
     for t, action in enumerate(actions):
         if not np.isnan(reading[t]):  # an empty cell means that the sensor was not read
             joint = _possible(sheet, "reading", t, joint * equations.signal[:, int(reading[t])])
-        after = np.tensordot(joint, equations.moves(action), 1)
-        counted = model.observation.rejects_counted and action.inspect
-        joint = _possible(sheet, "rejects", t, after[int(rejects[t])] if counted else after.sum(0))
+        counted = int(rejects[t]) if model.observation.rejects_counted and action.inspect else None
+        joint = _possible(sheet, "rejects", t, equations.belief_after(joint, action, counted))
     last = {} if done[-1] else dict(zip(_SEEN_FIRST, (stock[-1], reading[-1]), strict=True))
     now = {name: int(figure) for name, figure in last.items() if not np.isnan(figure)}
     return History(len(actions), joint / joint.sum(), now, actions, sheet.notices)
@@ -79,15 +90,19 @@ def _actions(sheet: Sheet, seen: Mdp, levels: range) -> list[Action]:
     """What was done need not have been advised, but it must be something that the model has."""
     if not len(sheet):
         return []
-    columns = action_columns(sheet, seen)
+    columns: Columns = {name: sheet.whole_numbers(name) for name in Action._fields[1:]}
     sheet.check()
+    columns = {name: column.astype(np.intp) for name, column in columns.items()}
+    named = sheet.labels("maintenance", required=False)
+    nothing = seen.action_columns(np.zeros(1, np.intp))["maintenance"][0]
+    columns["maintenance"] = np.where(named == "", nothing, named)
     made, inspected = columns["produce"], columns["inspect"]
     idle = columns | dict.fromkeys(("produce", "inspect"), 0 * made)
     codes = seen.action_codes(0, 0 * made, idle)
     sheet.reject("maintenance", codes == NO_ACTION, "name one of the model's maintenance actions")
     most = levels[-1] - levels[0]
-    sheet.reject("produce", (made < 0) | (made > most), f"give from 0 to {most:,}")
-    sheet.reject("inspect", (inspected < 0) | (inspected > made), "give from 0 to the units made")
+    sheet.reject("produce", made > most, f"give from 0 to {most:,}")
+    sheet.reject("inspect", inspected > made, "give from 0 to the units made")
     sheet.check()
     numbers = seen.action_columns(codes, named=False)["maintenance"]
     return [*map(Action, numbers.tolist(), made.tolist(), inspected.tolist())]

@@ -58,7 +58,13 @@ def _believed(kind: HiddenKind, seen: Mdp, period: int | None, fields: dict[str,
         raise InputError([Fault(name, f"give only {', '.join(_OF_HIDDEN)}") for name in others])
     equations, past = kind.equations(), History((period or 1) - 1, np.zeros(0), {}, [], [])
     if "history" in fields:
+        if "machine" in fields:
+            raise InputError("the history gives the chance of each condition: give it or machine")
         past = read_history(fields["history"], kind, seen)
+        for name, figure in past.now.items():
+            if str(fields.get(name, figure)).strip() != str(figure):
+                remedy = f"the history's last row has {figure}: give only one of them"
+                raise InputError([Fault(name, remedy, fields[name])])
         if period not in (None, past.periods + 1):
             remedy = f"the history covers {past.periods} periods, so it is {past.periods + 1} now"
             raise InputError([Fault("period", remedy, period)])

@@ -8,7 +8,7 @@ next card for each outcome. The fewest are kept that serve those beliefs nearly 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -82,30 +82,35 @@ def _forwards(
     return masses, visits
 
 
+class _Runs(NamedTuple):
+    """Runs of counts, with their chances [run, j'], and those over each row's largest."""
+
+    low: Ints
+    high: Ints
+    chance: Floats
+    telling: Floats
+
+
 class _Samples:
-    """The runs of counts of every size of sample, one size after another, with their chances."""
-
     def __init__(self, mdp: HiddenMdp) -> None:
-        self._mdp, self._known = mdp, dict[int, tuple[Ints, Ints, Floats]]()
+        self._mdp, self._known = mdp, dict[int, _Runs]()
 
-    def __call__(self, k: Ints) -> tuple[Ints, Ints, Ints, Floats]:
-        """Return a row for each run of each k: that k's position, the ends, and [row, j']."""
+    def __call__(self, k: Ints) -> tuple[Ints, _Runs]:
+        """Return the runs of each k, one k after another, with that k's position."""
         sizes, size = np.unique(k, return_inverse=True)
         parts = [*map(self._of, sizes.tolist())]
-        lengths = np.array([len(low) for low, _, _ in parts])
+        lengths = np.array([len(part.low) for part in parts])
         each = lengths[size]
         row = np.arange(each.sum()) + np.repeat(lengths.cumsum()[size] - each.cumsum(), each)
-        low, high, chance = (np.concatenate(column)[row] for column in zip(*parts, strict=True))
-        return np.arange(len(k)).repeat(each), low, high, chance
+        columns = (np.concatenate(column)[row] for column in zip(*parts, strict=True))
+        return np.arange(len(k)).repeat(each), _Runs._make(columns)
 
-    def _of(self, k: int) -> tuple[Ints, Ints, Floats]:
+    def _of(self, k: int) -> _Runs:
         if k not in self._known:
-            low, high = self._mdp.evidence.bins(k, singly=self._mdp.exact)
-            self._known[k] = (
-                low,
-                high,
-                self._mdp.evidence.chance_of(np.full(len(low), k), low, high),
-            )
+            evidence = self._mdp.evidence
+            low, high = evidence.bins(k, singly=self._mdp.exact)
+            chance = evidence.chance_of(np.full(len(low), k), low, high)
+            self._known[k] = _Runs(low, high, chance, evidence.telling(k, low, high))
         return self._known[k]
 
 
@@ -128,9 +133,9 @@ def _proposals(
     ahead = np.concatenate([read, read @ evidence.wear.T])  # idle and then worn, by j'
     place = i + b + stocks * (b > 0)
 
-    cell, low, high, chance = samples(k)
-    maintained = np.einsum("cj,ajk->cak", beliefs + _SURPRISE, evidence.maintain)[card, a]
-    joints, order = maintained[cell] * chance, np.argsort(place[cell], kind="stable")
+    cell, (low, high, chance, telling) = samples(k)
+    maintained = np.einsum("cj,ajk->cak", beliefs, evidence.maintain)[card, a] + _SURPRISE
+    joints, order = maintained[cell] * telling, np.argsort(place[cell], kind="stable")
     onward, worth = np.empty((len(cell), readings), np.intp), np.empty_like(joints)
     groups = Groups(place[cell][order])
     for y, rows in zip(groups.labels.tolist(), np.split(order, groups.starts[1:]), strict=True):

@@ -70,6 +70,23 @@ class HiddenEquations:
             self._known[a, b > 0, k] = moves
         return self._known[a, b > 0, k]
 
+    def belief_after(self, belief: Floats, action: Action, rejects: int | None) -> Floats:
+        """Return a multiple of one joint. Logarithms keep a count that is all but impossible."""
+        from scipy import stats  # slow to import
+
+        model, batch = self.model, action._replace(maintenance=0)
+        maintained = belief @ self.moves(Action(action.maintenance, 0, 0))[:, 0]
+        if rejects is not None:
+            rates = [min(model._reject_chance(1, State(0, j), batch), 1) for j in self.conditions]
+            logs = np.where(
+                maintained > 0, stats.binom.logpmf(rejects, action.inspect, rates), -np.inf
+            )
+            possible = np.isfinite(logs)
+            maintained[possible] *= np.exp(np.maximum(logs[possible] - logs.max(), -500))
+            maintained[~possible] = 0
+        after: Floats = maintained @ self.moves(batch._replace(inspect=0))[:, 0]
+        return after
+
     def next_joints(self, joints: Floats, action: Action) -> Floats:
         """Return [..., d, z, j''] from joints [..., j]. Counts that are not kept have one d."""
         moves = self.moves(action)

@@ -54,6 +54,19 @@ class Evidence:
         )
         return np.maximum(chance, 0)
 
+    def telling(self, k: int, low: Ints, high: Ints) -> Floats:
+        """Return `chance_of` over its largest entry, even for counts whose chances underflow."""
+        chance, n, rate = (
+            self.chance_of(np.full(len(low), k), low, high),
+            k * self._lot,
+            self.reject_rate,
+        )
+        d = ((low + high) // 2)[:, None]
+        logs = np.maximum(special.xlogy(d, rate) + special.xlog1py(n - d, -rate), -1e300)
+        relative = np.exp(logs - logs.max(axis=1, keepdims=True))
+        most = chance.max(axis=1, keepdims=True)
+        return np.where(most > 1e-100, chance / np.maximum(most, 1e-100), relative)
+
     def bins(self, k: int, singly: bool) -> tuple[Ints, Ints]:
         """Return the ends of the runs of counts that a card tells apart.
 

@@ -234,6 +234,15 @@ class ProductionKeys(EquationModel):
             notices.append('quality.salvage_value plays no part unless quality.rejects is "sell"')
         if not self.observation.hidden and self.observation != Observation():
             notices.append("observation plays no part unless observation.hidden is true")
+        notices += [
+            f"constraints.{name}: with the condition hidden, a max of 0 holds wherever that "
+            "condition is possible at all, which is hard to prove or price. Try a max such as 0.001"
+            for name, stated in self.constraints.items()
+            if self._hidden
+            and "machine" in stated.where
+            and stated.max is not None
+            and not np.all(stated.max)
+        ]
         return super().notices + notices
 
     def _keys_vocabulary(self, given: Given) -> Vocabulary:
