@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.jobs import JOBS
+from benchmarks.jobs import BESIDE_STORM, JOBS
 
 ROOT = Path(__file__).parent.parent
 # (slower job, faster job, the target for their ratio, the relative agreement of their objectives)
@@ -22,7 +22,7 @@ RATIOS = [
     ("table, discounted: mdpsolver", "table, discounted", "≥ 1", 1e-6),
     *(
         (f"hidden baseline, {case}: Storm", f"hidden baseline, {case}", "≥ 10", 1e-7)
-        for case in ("unconstrained", "partial sample")
+        for case in BESIDE_STORM
     ),
     ("year, 52 budgets", "year", "≤ 50", None),
     ("year, 365 budgets", "year, 52 budgets", "", None),

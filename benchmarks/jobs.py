@@ -33,7 +33,7 @@ _OWED_AND_DOWN = {
     "inventory.backorder_cost": 2,
     "production.max_batch": 100,
 } | {f"maintenance.level{n}.downtime": n / 10 for n in range(1, 10)}
-_BESIDE_STORM = ("unconstrained", "partial sample")
+BESIDE_STORM = ("unconstrained", "partial sample", "noisy sensor", "identity sensor")
 _LIBRARIES = (
     "import numpy, scipy.stats, pandas, pyomo.environ, highspy, pydantic, typer, rich.table"
 )
@@ -105,7 +105,7 @@ def bracketed(case: dict[str, Any], gap: float) -> Solve:
 
 def _hidden_jobs() -> Iterator[tuple[str, Callable[[], Solve]]]:
     cases = json.loads((Path(__file__).parent.parent / "data" / "hidden.json").read_text("utf-8"))
-    for case in (case for case in cases["exact"] if case["name"] in _BESIDE_STORM):
+    for case in (case for case in cases["exact"] if case["name"] in BESIDE_STORM):
         name, model = (
             f"hidden baseline, {case['name']}",
             mdp_lp.example("baseline", case["changes"]),
