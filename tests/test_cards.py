@@ -12,6 +12,7 @@ from support import MODELS, baseline
 import mdp_lp
 from mdp_lp.kinds.hidden import backup
 from mdp_lp.kinds.hidden.evidence import Evidence
+from mdp_lp.kinds.production.periods import keys_after
 
 SIGNAL = [[0.9, 0.1], [0.5, 0.5], [0.1, 0.9]]
 BUDGET = {"measure": "maintenance_cost", "max": 5}
@@ -216,3 +217,11 @@ def test_advice_takes_no_second_word_on_what_the_history_says():
     for other, said in (({"reading": 0}, "last row has 1"), ({"machine": "good"}, "it or machine")):
         with pytest.raises(mdp_lp.InputError, match=said):
             mdp_lp.advise(model, history=past, inventory=0, **other)
+
+
+def test_a_large_sample_s_counts_are_told_apart_finely_enough_to_close_the_gap():
+    plant = mdp_lp.example("plant", {"constraints": None})
+    late = mdp_lp.ProductionModel.from_model(
+        plant, **keys_after(plant._keys(), 47), horizon=5, observation={"hidden": True}
+    )
+    assert mdp_lp.solve(late, gap=1e-4).gap <= 1e-4

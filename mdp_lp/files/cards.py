@@ -24,7 +24,7 @@ from mdp_lp.results.cards import ROUTE
 from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
 
 _HEADINGS = ("period", "card", "inventory", "maintenance", "produce", "inspect", *ROUTE)
-_FIGURES = ("probability", "occupancy", "note", "notes", "comment")
+_FIGURES = ("probability", "occupancy", "note", "notes", "comment", "comments", "remark", "remarks")
 _RUN = re.compile(r"(-?\d{1,9}) *(?:-|–|to) *(-?\d{1,9})")
 _EVERY = -1
 

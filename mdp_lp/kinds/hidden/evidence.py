@@ -8,7 +8,8 @@ from scipy import special
 from mdp_lp.arrays import Floats, Ints, normalised
 from mdp_lp.kinds.production.arrays import ProductionMdp
 
-_MOST_BINS = 64
+_FEW_COUNTS, _MOST_BINS = 64, 200
+_DOUBTFUL = 1e-8  # the chance of a count in all conditions but its likeliest
 
 
 class Evidence:
@@ -36,10 +37,10 @@ class Evidence:
 
     def likelihood(self, k: int) -> Floats:
         """Return the chance of each count of rejects, as [d, j']."""
-        n, rate = k * self._lot * self.counts, self.reject_rate
-        d = np.arange(n + 1)[:, None]
+        n = k * self._lot * self.counts
+        d = np.arange(n + 1)
         ways = special.gammaln(n + 1) - special.gammaln(d + 1) - special.gammaln(n - d + 1)
-        chances = np.exp(ways + special.xlogy(d, rate) + special.xlog1py(n - d, -rate))
+        chances = np.exp(ways[:, None] + self._logs(n, d))
         return normalised(chances.T).T
 
     def chance_of(self, k: Ints, low: Ints, high: Ints) -> Floats:
@@ -56,13 +57,8 @@ class Evidence:
 
     def telling(self, k: int, low: Ints, high: Ints) -> Floats:
         """Return `chance_of` over its largest entry, even for counts whose chances underflow."""
-        chance, n, rate = (
-            self.chance_of(np.full(len(low), k), low, high),
-            k * self._lot,
-            self.reject_rate,
-        )
-        d = ((low + high) // 2)[:, None]
-        logs = np.maximum(special.xlogy(d, rate) + special.xlog1py(n - d, -rate), -1e300)
+        chance = self.chance_of(np.full(len(low), k), low, high)
+        logs = self._logs(k * self._lot, (low + high) // 2)
         relative = np.exp(logs - logs.max(axis=1, keepdims=True))
         most = chance.max(axis=1, keepdims=True)
         return np.where(most > 1e-100, chance / np.maximum(most, 1e-100), relative)
@@ -70,13 +66,22 @@ class Evidence:
     def bins(self, k: int, singly: bool) -> tuple[Ints, Ints]:
         """Return the ends of the runs of counts that a card tells apart.
 
-        A large sample's are even in arcsin √(d/n), where the count's spread is the same all along.
+        In a large sample, neighbouring counts that only one condition explains are one run.
         """
         n = k * self._lot
         low = np.arange(n + 1 if self.counts else 1)
-        if len(low) > _MOST_BINS and not singly:
-            low = np.unique(np.rint(n * np.sin(np.linspace(0, np.pi / 2, _MOST_BINS)) ** 2))
+        if len(low) > _FEW_COUNTS and not singly:
+            doubt = np.sort(self.likelihood(k), axis=1)[:, :-1].sum(axis=1) > _DOUBTFUL
+            doubt &= low % -(-(doubt.sum() + 1) // _MOST_BINS) == 0
+            likeliest = self._logs(n, low).argmax(axis=1)
+            low = np.flatnonzero(doubt | np.roll(doubt, 1) | (np.diff(likeliest, prepend=-1) != 0))
         return low.astype(np.intp), np.append(low[1:] - 1, n).astype(np.intp)
+
+    def _logs(self, n: int, d: Ints) -> Floats:
+        """Return the log-likelihood [d, j'], but for a term that is the same in every condition."""
+        d, rate = d[:, None], self.reject_rate
+        logs: Floats = np.maximum(special.xlogy(d, rate) + special.xlog1py(n - d, -rate), -1e300)
+        return logs
 
     def outcomes(self, maintained: Floats, k: int | None) -> Floats:
         """Return the next period's joints [belief, (d, z), j]. With no k the machine is idle."""
