@@ -39,6 +39,11 @@ def summed_by(group: Ints, amounts: Floats, count: int = 0) -> Floats:
     return np.bincount(group, amounts, count).astype(float, copy=False)
 
 
+def joined_ranges(starts: Ints, sizes: Ints) -> Ints:
+    """Return start, start + 1, … for each size in turn."""
+    return np.arange(sizes.sum()) + np.repeat(starts - sizes.cumsum() + sizes, sizes)
+
+
 def numbered(labels: NDArray[Any], names: Iterable[str]) -> Ints:
     """Return the position of each label, which is a name or that position itself, or else −1."""
     positions = {name: position for position, name in enumerate(names)}

@@ -123,6 +123,11 @@ def test_cards_that_leave_the_operator_in_doubt_are_refused(rows, said):
         mdp_lp.evaluate(baseline(STEADY), own_cards(*rows))
 
 
+def test_a_period_with_no_cards_is_named():
+    with pytest.raises(mdp_lp.InputError, match="period 2, card watch, inventory 0"):
+        mdp_lp.evaluate(baseline(STEADY), own_cards(*WATCH).assign(period=1))
+
+
 def test_a_policy_that_needs_the_condition_is_refused():
     with pytest.raises(mdp_lp.InputError, match="'machine'.*not seen"):
         mdp_lp.evaluate(baseline(STEADY), mdp_lp.solve(baseline({"horizon": 3})).policy)
@@ -222,6 +227,6 @@ def test_advice_takes_no_second_word_on_what_the_history_says():
 def test_a_large_sample_s_counts_are_told_apart_finely_enough_to_close_the_gap():
     plant = mdp_lp.example("plant", {"constraints": None})
     late = mdp_lp.ProductionModel.from_model(
-        plant, **keys_after(plant._keys(), 47), horizon=5, observation={"hidden": True}
+        plant, **keys_after(plant._keys(), 44), horizon=8, observation={"hidden": True}
     )
-    assert mdp_lp.solve(late, gap=1e-4).gap <= 1e-4
+    assert mdp_lp.solve(late, gap=5e-5).gap <= 5e-5

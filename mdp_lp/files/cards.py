@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mdp_lp.arrays import Flags, Floats, Groups, Ints
+from mdp_lp.arrays import Flags, Floats, Groups, Ints, joined_ranges
 from mdp_lp.errors import Fault, InputError
 from mdp_lp.files.policy_table import action_columns
 from mdp_lp.kinds import kind_of
@@ -93,8 +93,7 @@ class _Reader:
         sheet.reject("inventory", wrong, "the model has no such stock")
         sheet.check()
         counts = high - low + 1
-        rows = np.arange(len(sheet)).repeat(counts)
-        return rows, np.arange(len(rows)) + (high + 1 - counts.cumsum())[rows]
+        return np.arange(len(sheet)).repeat(counts), joined_ranges(low, counts)
 
     def _whole(self, name: str, most: float, plural: str) -> Ints:
         if name not in self._sheet:
@@ -163,11 +162,9 @@ class _Reader:
         code = self._seen.action_codes(t, state, {k: v[rows] for k, v in self._actions.items()})
         # A row for every stock holds only where its action fits.
         named = (self._stock[rows] != _EVERY) | ~np.isin(rows, rows[code != NO_ACTION])
-        dated_or_first = (self._period[rows] != _EVERY) | (not self._model._keys_vary)
-        self._reject(
-            rows[(code == NO_ACTION) & named & dated_or_first],
-            self._kind.not_allowed,
-        )
+        # So does a row for every period, where the periods differ.
+        named &= (self._period[rows] != _EVERY) | (not self._model._keys_vary)
+        self._reject(rows[(code == NO_ACTION) & named], self._kind.not_allowed)
         rows, cell, code = (each[code != NO_ACTION] for each in (rows, cell, code))
         actions = np.full((len(self._names), len(self._stocks)), NO_ACTION)
         actions.put(cell[::-1], code[::-1])
@@ -204,10 +201,8 @@ class _Reader:
             + ", and every reading" * (self._readings > 1)
             + ": this row overlaps another, or leaves some out"
         )
-        self._reject(
-            np.append(rows[wrong], given[0][complete[given[1]] < self._readings]),
-            remedy,
-        )
+        lacking = given[0][complete[given[1]] < self._readings]
+        self._reject(np.append(rows[wrong], lacking), remedy)
         if not self._beliefs.counts:
             remedy = "observation.rejects_counted is false, so no card can depend on the count"
             differs = routes.card != groups.spread(routes.card[groups.starts])

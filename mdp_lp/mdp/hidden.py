@@ -5,16 +5,19 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mdp_lp.arrays import Columns, Floats, Ints
 from mdp_lp.control import Control
-from mdp_lp.mdp.base import Mdp, Size, StateActions, Weights
+from mdp_lp.mdp.base import Mdp, Size, StateActions
 from mdp_lp.mdp.cards import NO_CARD, Cards
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.wrapped import WrappedMdp
+
+if TYPE_CHECKING:
+    from mdp_lp.mdp.problem import Prices
 
 
 class Draft(NamedTuple):
@@ -44,15 +47,8 @@ class BeliefMdp(_Unseen):
         self.seen = seen
 
     @abstractmethod
-    def drafted(
-        self,
-        actions: Ints,
-        priced: Sequence[Weights],
-        terminal: float,
-        allowance: float,
-        control: Control,
-    ) -> Draft:
-        """Return cards that imitate the best actions [t, state] at each period's prices."""
+    def drafted(self, actions: Ints, prices: Prices, allowance: float, control: Control) -> Draft:
+        """Return cards that imitate the best actions [t, state] at these prices."""
 
     @abstractmethod
     def refined(self, drafts: Sequence[Draft], control: Control) -> BeliefMdp | None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Columns, Floats, Ints
+from mdp_lp.arrays import Columns, Floats, Ints, joined_ranges
 from mdp_lp.control import Control
 from mdp_lp.errors import TooLargeError
 from mdp_lp.kinds.hidden import backup
@@ -33,6 +33,7 @@ from mdp_lp.mdp.base import Needs, Quantity, Size, StateActions, Tabulated, Weig
 from mdp_lp.mdp.cards import Cards
 from mdp_lp.mdp.hidden import BeliefMdp, CardMdp, Draft
 from mdp_lp.mdp.policy import NO_ACTION
+from mdp_lp.mdp.problem import Prices
 
 _MOST_WRITTEN = 600  # maintained beliefs
 
@@ -79,15 +80,8 @@ class HiddenMdp(BeliefMdp):
         other._take(beliefs)
         return other
 
-    def drafted(
-        self,
-        actions: Ints,
-        priced: Sequence[Weights],
-        terminal: float,
-        allowance: float,
-        control: Control,
-    ) -> Draft:
-        return drawn_up(self, actions, priced, terminal, allowance, control)
+    def drafted(self, actions: Ints, prices: Prices, allowance: float, control: Control) -> Draft:
+        return drawn_up(self, actions, prices, allowance, control)
 
     def following(self, cards: Cards) -> CardMdp:
         return ProductionCards(self, cards)
@@ -116,10 +110,8 @@ class HiddenMdp(BeliefMdp):
         later = later.reshape(-1, len(stage.maintained), stocks).transpose(0, 2, 1).copy()
         plain = all(backup.is_plain(quantity) for quantity, _ in weights)
         step = backup.by_running_minimum if plain else backup.by_listing
-        values, actions = (
-            np.zeros(self.beliefs.start.shape),
-            np.full(self.beliefs.start.shape, NO_ACTION),
-        )
+        shape = self.beliefs.start.shape
+        values, actions = np.zeros(shape), np.full(shape, NO_ACTION)
         values[:, stage.present], actions[:, stage.present] = step(self, t, later, weights)
         return values.ravel(), actions.ravel()
 
@@ -142,9 +134,7 @@ class HiddenMdp(BeliefMdp):
                 f"this needs {count:,} actions over beliefs listed one by one, and the limit is "
                 f"{limits.LISTED_ACTIONS:,}: set a larger inventory.lot_size"
             )
-        position = np.arange(count) + np.repeat(
-            seen.groups.starts[stock] - sizes.cumsum() + sizes, sizes
-        )
+        position = joined_ranges(seen.groups.starts[stock], sizes)
         return self.pairs(t, states.repeat(sizes), seen.action[position])
 
     def seen_listing(self, t: int) -> StateActions:

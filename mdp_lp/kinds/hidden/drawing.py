@@ -7,18 +7,18 @@ next card for each outcome. The fewest are kept that serve those beliefs nearly 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Floats, Groups, Ints, summed_by
+from mdp_lp.arrays import Floats, Groups, Ints, joined_ranges, summed_by
 from mdp_lp.control import Control
 from mdp_lp.kinds.hidden.beliefs import Visits
 from mdp_lp.kinds.hidden.splitting import spread_out, tails
 from mdp_lp.mdp.base import Weights
 from mdp_lp.mdp.cards import Cards, Routes
 from mdp_lp.mdp.hidden import Draft
+from mdp_lp.mdp.problem import Prices
 
 if TYPE_CHECKING:
     from mdp_lp.kinds.hidden.arrays import HiddenMdp
@@ -28,17 +28,12 @@ _SURPRISE = 1e-100  # so that a count which the belief rules out still leads to 
 
 
 def drawn_up(
-    mdp: HiddenMdp,
-    actions: Ints,
-    priced: Sequence[Weights],
-    terminal: float,
-    allowance: float,
-    control: Control,
+    mdp: HiddenMdp, actions: Ints, prices: Prices, allowance: float, control: Control
 ) -> Draft:
     """`actions` is [t, state]. Leaving cards out may cost about the `allowance` in all."""
     seen, evidence, points = mdp.seen, mdp.evidence, mdp.points
     masses, visits = _forwards(mdp, actions, control)
-    values = terminal * seen.terminal.reshape(seen.stock_levels, 1, -1)  # [i, card, j]
+    values = prices.terminal * seen.terminal.reshape(seen.stock_levels, 1, -1)  # [i, card, j]
     most = max(_FEWEST_PROPOSED, len(points) // 3)
     samples, taken, routes = _Samples(mdp), [], []
     for t in reversed(range(mdp.stages)):
@@ -50,7 +45,7 @@ def drawn_up(
             proposed = reached[spread_out(tails(points[reached]), mass.sum(0), far, most)]
         proposed = proposed[np.argsort(points[proposed] @ evidence.defect_rate, kind="stable")]
         action = actions[t].reshape(seen.stock_levels, -1)[:, proposed].T
-        values, onward = _proposals(mdp, samples, t, points[proposed], action, priced[t], values)
+        values, onward = _proposals(mdp, samples, t, points[proposed], action, prices.at(t), values)
         joints = (mass[:, :, None] * points[reached]).transpose(1, 0, 2).reshape(len(reached), -1)
         costs = joints @ values.reshape(len(proposed), -1).T * mdp.discount**t
         kept, lost = _fewest(costs, allowance / (t + 1))
@@ -101,7 +96,7 @@ class _Samples:
         parts = [*map(self._of, sizes.tolist())]
         lengths = np.array([len(part.low) for part in parts])
         each = lengths[size]
-        row = np.arange(each.sum()) + np.repeat(lengths.cumsum()[size] - each.cumsum(), each)
+        row = joined_ranges((lengths.cumsum() - lengths)[size], each)
         columns = (np.concatenate(column)[row] for column in zip(*parts, strict=True))
         return np.arange(len(k)).repeat(each), _Runs._make(columns)
 

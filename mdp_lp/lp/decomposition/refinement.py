@@ -163,8 +163,7 @@ class Refinement(Decomposition):
         allowance = max(
             _FEWER_CARDS * self._gap * size * cost_weight, CANCELLATION * abs(best.objective)
         )
-        priced = [prices.at(t) for t in range(beliefs.stages)]
-        draft = beliefs.drafted(best.actions, priced, prices.terminal, allowance, self._control)
+        draft = beliefs.drafted(best.actions, prices, allowance, self._control)
         self._drafts.append(draft)
         played = beliefs.following(draft.cards)
         totals = evaluation.totals(played, played.policy, block.quantities)
