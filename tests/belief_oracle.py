@@ -9,12 +9,6 @@ class Histories(Literal):
     def __init__(self, model):
         super().__init__(model)
         self.signal = np.array(model.observation.signal or np.ones((self.J, 1)))
-        self._steps = {}
-
-    def step(self, *key):
-        if key not in self._steps:
-            self._steps[key] = super().step(*key)
-        return self._steps[key]
 
     def after(self, belief, a, b, k):
         """Yield each count and reading, with the chances of it and each next condition."""

@@ -15,6 +15,7 @@ RATIOS = {
     "fill_rate": ("served", "demanded"),
     "outgoing_defect_rate": ("defects_shipped", "units_produced"),
 }
+_STEPS = defaultdict(dict)
 
 
 def at(value, t):
@@ -28,6 +29,8 @@ class Literal:
         self.J, self.top = len(model.machine.defect_rate), model.inventory.capacity
         self.owed, self.lot = model.inventory.backorders, model.inventory.lot_size
         self.x = np.arange(400)
+        # A test solves one machine under many bounds, and these sums take most of its time.
+        self._steps = _STEPS[repr([item for item in model if item[0] != "constraints"])]
         self.f = {t: self._in_lots(self._pmf(t)) for t in range(1, model.horizon + 1)}
         stock, machine = (
             dict(enumerate(part)) if isinstance(part, tuple) else {part: 1}
@@ -64,8 +67,13 @@ class Literal:
                 found += [(a, b, k) for k in range(0, b + 1, self.lot)]
         return found
 
-    def step(self, t, i, j, a, b, k):
+    def step(self, *key):
         """Return the period's expected measures, and the chance of each next state."""
+        if key not in self._steps:
+            self._steps[key] = self._step(*key)
+        return self._steps[key]
+
+    def _step(self, t, i, j, a, b, k):
         m, q, f = self.m, self.m.quality, self.f[t]
         action = m.maintenance[self.names[a]]
         after = (

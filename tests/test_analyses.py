@@ -251,7 +251,9 @@ def test_the_policy_in_a_planner_s_words():
     ]
 
 
-def test_the_paper_is_reproduced(cli):
+def test_the_paper_is_reproduced(cli, monkeypatch):
+    found = mdp_lp.reproduce()  # once, for both forms of the output
+    monkeypatch.setattr(mdp_lp, "reproduce", lambda progress: found)
     result = cli("reproduce", "--json")
     assert (result["agree"], result["cells"], result["explained"]) == (397, 399, True)
     wrong = [

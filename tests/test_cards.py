@@ -185,7 +185,8 @@ def test_the_commands_take_a_hidden_condition_from_a_workbook(cli, tmp_path):
     assert "Cards for weeks 1-3" in page and "this sensor" in page and "FAILED" not in page
 
 
-def test_a_saved_bound_that_cannot_be_proved_fails(solution, tmp_path):
+def test_a_saved_bound_that_cannot_be_proved_fails(tmp_path):
+    solution = mdp_lp.solve(mdp_lp.example("hidden"))
     mdp_lp.save(solution, tmp_path)
     summary = json.loads((file := tmp_path / "summary.json").read_text(encoding="utf-8"))
     claims = {"bound": summary["objective"], "gap": 0, "status": "optimal"}

@@ -112,7 +112,7 @@ FORMS = [case for case in reference("constrained.json") if not case.get("determi
 
 
 @pytest.mark.parametrize("method", LP_METHODS)
-@pytest.mark.parametrize("case", thinned(FORMS, 3), ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", thinned(FORMS, 5), ids=lambda case: case["name"])
 def test_every_constraint_form_on_a_subclass(case, method):
     model = Same.from_model(baseline(case["changes"]))
     if case.get("objective") is None:
