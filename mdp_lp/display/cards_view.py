@@ -13,6 +13,7 @@ from mdp_lp.display.document import Bullets, Heading, Paragraph, Parts, Table, t
 from mdp_lp.display.policy_view import WHOLE
 from mdp_lp.kinds import HiddenKind, kind_of
 from mdp_lp.results.solution import Solution
+from mdp_lp.tolerances import GAP
 from mdp_lp.wording import percent, spans, spelt
 
 _SELDOM = 1e-4  # a stock with less chance on a card is left to the saved results
@@ -35,9 +36,9 @@ def card_parts(solution: Solution, most_lines: int = 50) -> Parts:
         "note",
     )
     yield from start_parts(solution)
-    beliefs = solution.beliefs.set_index(["period", "card"])
+    kind, beliefs = hidden_kind(solution), solution.beliefs.set_index(["period", "card"])
     for period, rows in policy[policy["period"] > 0].groupby("period"):
-        lines = pd.DataFrame(_lines(hidden_kind(solution), rows, beliefs.loc[period]))
+        lines = pd.DataFrame(_lines(kind, rows, beliefs.loc[period]))
         most_lines -= len(lines) + lines["next card"].str.count("\n").sum()
         if most_lines < 0 and period > 1:
             yield Paragraph(f"The cards from {noun} {period} on are not shown: {WHOLE}.", "note")
@@ -133,13 +134,13 @@ def knowledge_parts(plans: pd.DataFrame) -> Parts:
         spelt(x) if ok else "infeasible"
         for x, ok in zip(plans["objective"], plans["feasible"], strict=True)
     ]
-    exact = np.allclose(plans["bound"], plans["objective"], rtol=1e-7, atol=0, equal_nan=True)
+    exact = np.allclose(plans["bound"], plans["objective"], rtol=GAP, atol=0, equal_nan=True)
     yield from table(shown.drop(columns=[names["bound"]] * exact))
     rows, sentences = plans[plans["feasible"]].to_dict("records"), []
     for more, less in itertools.pairwise(rows):
         ends = max(less["bound"] - more["objective"], 0), less["objective"] - more["bound"]
         saving = less["objective"] - more["objective"]
-        saving *= saving > 1e-7 * abs(less["objective"])
+        saving *= saving > GAP * abs(less["objective"])
         low, high = (spelt(end, 4) for end in ends)
         proved = f" (proved between {low} and {high})" * (not exact and low != high)
         sentences.append(

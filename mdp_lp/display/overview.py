@@ -34,8 +34,9 @@ def overview_parts(
     result, labels = result_of(solution), solution.model.labels
     if result.problem.cards:
         yield from _first_cards(solution)
-    for block, policy in list(result)[: _MOST_MACHINES * (not result.problem.cards)]:
-        yield from _first_steps(block, policy, labels.period)
+    else:
+        for block, policy in list(result)[:_MOST_MACHINES]:
+            yield from _first_steps(block, policy, labels.period)
     if (more := len(result.policies) - _MOST_MACHINES) > 0:
         yield Paragraph(f"The first actions of {more:,} more are with their policies.", "note")
     span = solution_view.horizon_words(solution.model)

@@ -60,7 +60,7 @@ class Policy:
         """Follow a rule that is sorted by cell where it has one, and `actions` elsewhere."""
         actions, groups = actions.copy(), Groups(rule.state)
         actions.put(groups.labels, rule.action[groups.least(-rule.probability)[1]])
-        several = rule.select(np.repeat(groups.sizes > 1, groups.sizes))
+        several = rule.select(groups.spread(groups.sizes > 1))
         return cls(actions, several.by_period(actions.shape[1]))
 
     @property

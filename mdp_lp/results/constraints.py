@@ -10,8 +10,6 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.mdp.banned import can_be
-from mdp_lp.mdp.base import Mdp
-from mdp_lp.mdp.hidden import BeliefMdp
 from mdp_lp.mdp.problem import Problem, mdp_of
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.results.result import Result
@@ -148,6 +146,7 @@ def _own_records(result: Result) -> Iterator[dict[str, Any]]:
 def idle_constraints(result: Result) -> Iterator[str]:
     """Yield a notice for each constraint that no policy can move."""
     problem = result.problem
+    unseen = problem.cards or problem.beliefs
     for scoped in problem.constraints:
         rows = [(n, row) for n, row in enumerate(problem.rows) if row.constraint.source is scoped]
         if not rows or any(
@@ -155,17 +154,13 @@ def idle_constraints(result: Result) -> Iterator[str]:
         ):
             continue
         if not any(
-            can_be(_seen(mdp_of(block.model, [row.constraint])), row, sign)
+            can_be(unseen.base if unseen else mdp_of(block.model, [row.constraint]), row, sign)
             for _, row in rows
             for block in problem.blocks
             if row.constraint in block.side_constraints
             for sign in (1, -1)
         ):
             yield f"constraints.{scoped.name}: {scoped.constraint.measure_name} {ZERO_EVERYWHERE}"
-
-
-def _seen(mdp: Mdp) -> Mdp:
-    return mdp.seen if isinstance(mdp, BeliefMdp) else mdp
 
 
 def _record(

@@ -23,7 +23,14 @@ from mdp_lp.verification.bans import Bans
 from mdp_lp.verification.bound import Bounding
 from mdp_lp.verification.checks import Check, compare, holds
 from mdp_lp.verification.following import Following, check_coverage
-from mdp_lp.verification.limits import Limit, charges, limits_of, multipliers_of, priced_weights
+from mdp_lp.verification.limits import (
+    Limit,
+    charges,
+    limits_of,
+    multipliers_of,
+    priced_weights,
+    shared_limits,
+)
 from mdp_lp.verification.own import OWN, OwnAudit
 from mdp_lp.verification.restated import Restated
 from mdp_lp.verification.sampling import effort_for
@@ -39,11 +46,7 @@ class Audit:
         self._problem = problem = result.problem
         self._effort = effort_for(problem.blocks)
         self.sampled = any(self._effort.samples)
-        self._shared = [
-            limit
-            for name, stated in problem.model.constraints.items()
-            for limit in limits_of(name, stated, problem.stages, {name: 1.0}, shared=True)
-        ]
+        self._shared = shared_limits(problem.model)
         self._limits = list(self._shared)
         self._has_prices = result.multipliers is not None or not (problem.rows or result.edited)
         self._multipliers = multipliers_of(result)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdp_lp.arrays import Floats
+from mdp_lp.model.base import Model
 from mdp_lp.model.constraint import RATIOS, Constraint, Measure, label_text
 from mdp_lp.model.equations import EquationModel
 from mdp_lp.model.labels import fields_of
@@ -108,6 +109,15 @@ def limits_of(
         period = window[0] if stated.each_period or stated.every else None
         bounds = bounds_in(stated, window[0], horizon)
         yield Limit(name, stated, period, window, *bounds, reported, shared)
+
+
+def shared_limits(model: Model) -> list[Limit]:
+    """Return those of the model's own constraints, which sum over any machines that it has."""
+    return [
+        limit
+        for name, stated in model.constraints.items()
+        for limit in limits_of(name, stated, model.periods or 1, {name: 1.0}, shared=True)
+    ]
 
 
 def windows_in(stated: Constraint, horizon: int) -> list[list[int]]:

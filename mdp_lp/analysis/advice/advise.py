@@ -18,6 +18,7 @@ from mdp_lp.analysis.advice.present import present_of
 from mdp_lp.control import Control, Progress
 from mdp_lp.errors import InfeasibleError, InputError, Notice, require
 from mdp_lp.frames import typed
+from mdp_lp.kinds import HiddenKind, kind_of
 from mdp_lp.mdp.problem import mdp_of
 from mdp_lp.mdp.side import SideConstraint
 from mdp_lp.methods import solve_fastest
@@ -100,8 +101,9 @@ def advise(
     require(used or {}, Mapping)
     if not isinstance(model, EquationModel):
         raise InputError("advise is for one machine. For a fleet, use dispatch")
-    mdp, control = mdp_of(model), Control(progress=progress)
-    present = present_of(model, mdp, period, state, fields)
+    kind, control = kind_of(model), Control(progress=progress)
+    mdp = kind.seen_mdp() if isinstance(kind, HiddenKind) else mdp_of(model)
+    present = present_of(kind, mdp, period, state, fields)
     amounts = {name: np.asarray(x).tolist() for name, x in {**present.used, **(used or {})}.items()}
     stated, notices = bounds_left(model, mdp, present.skipped, amounts)
 

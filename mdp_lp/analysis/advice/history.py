@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mdp_lp.arrays import Columns, Floats
+from mdp_lp.arrays import Floats, numbered
 from mdp_lp.errors import Fault, InputError
 from mdp_lp.kinds import HiddenKind
 from mdp_lp.mdp.base import Mdp
-from mdp_lp.mdp.policy import NO_ACTION
 from mdp_lp.model.base import vocabulary_of
 from mdp_lp.spreadsheet.sheet import Sheet, Source, read_sheet
 from mdp_lp.textbook.equations import Action, State
@@ -55,7 +54,7 @@ def read_history(source: Source, kind: HiddenKind, seen: Mdp) -> History:
     if done.sum() >= seen.stages:
         raise InputError(f"it covers all {seen.stages} periods, so none is left", sheet.source)
     stock, reading, rejects = (_column(sheet, name) for name in (*_SEEN_FIRST, "rejects"))
-    actions = _actions(sheet.select(done), seen, model.inventory.levels)
+    actions = _actions(sheet.select(done), kind)
     inspected = np.array([action.inspect for action in actions] + [0] * (not done[-1]))
     if model.observation.rejects_counted and inspected.any():
         sheet.require("rejects")
@@ -86,26 +85,21 @@ def _column(sheet: Sheet, name: str) -> Floats:
     return sheet.whole_numbers(name, -(10**9) * (name == "inventory"), required=False).copy()
 
 
-def _actions(sheet: Sheet, seen: Mdp, levels: range) -> list[Action]:
+def _actions(sheet: Sheet, kind: HiddenKind) -> list[Action]:
     """What was done need not have been advised, but it must be something that the model has."""
     if not len(sheet):
         return []
-    columns: Columns = {name: sheet.whole_numbers(name) for name in Action._fields[1:]}
+    model = kind.model
+    made, inspected = (sheet.whole_numbers(name) for name in Action._fields[1:])
     sheet.check()
-    columns = {name: column.astype(np.intp) for name, column in columns.items()}
-    named = sheet.labels("maintenance", required=False)
-    nothing = seen.action_columns(np.zeros(1, np.intp))["maintenance"][0]
-    columns["maintenance"] = np.where(named == "", nothing, named)
-    made, inspected = columns["produce"], columns["inspect"]
-    idle = columns | dict.fromkeys(("produce", "inspect"), 0 * made)
-    codes = seen.action_codes(0, 0 * made, idle)
-    sheet.reject("maintenance", codes == NO_ACTION, "name one of the model's maintenance actions")
-    most = levels[-1] - levels[0]
+    named, names = sheet.labels("maintenance", required=False), list(model.maintenance)
+    a = numbered(np.where(named == "", names[0], named), names)
+    sheet.reject("maintenance", a < 0, "name one of the model's maintenance actions")
+    most = model.inventory.capacity + model.inventory.backorders
     sheet.reject("produce", made > most, f"give from 0 to {most:,}")
     sheet.reject("inspect", inspected > made, "give from 0 to the units made")
     sheet.check()
-    numbers = seen.action_columns(codes, named=False)["maintenance"]
-    return [*map(Action, numbers.tolist(), made.tolist(), inspected.tolist())]
+    return [Action(*map(int, row)) for row in zip(a, made, inspected, strict=True)]
 
 
 def _prior(sheet: Sheet, joints: Mapping[int, Floats], stock: float) -> Floats:

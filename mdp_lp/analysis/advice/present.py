@@ -12,9 +12,8 @@ from mdp_lp.analysis.advice.history import History, amounts_used, read_history
 from mdp_lp.analysis.advice.state import fields_given, state_number
 from mdp_lp.arrays import Floats, normalised
 from mdp_lp.errors import Fault, InputError
-from mdp_lp.kinds import HiddenKind, kind_of
+from mdp_lp.kinds import HiddenKind, Kind
 from mdp_lp.mdp.base import Mdp
-from mdp_lp.mdp.hidden import BeliefMdp
 from mdp_lp.model import fields as checks
 from mdp_lp.model.base import Model
 from mdp_lp.model.changes import parse_value
@@ -34,16 +33,16 @@ class Present(NamedTuple):
 
 
 def present_of(
-    model: Model, mdp: Mdp, period: int | None, state: Any, fields: Mapping[str, Any]
+    kind: Kind, mdp: Mdp, period: int | None, state: Any, fields: Mapping[str, Any]
 ) -> Present:
-    kind = kind_of(model)
+    model = kind.model
     if period is not None and not 1 <= period <= (model.periods or np.inf):
         remedy = f"give one from 1 to {model.periods}" if model.periods else "give 1 or more"
         raise InputError([Fault("period", remedy, period)])
-    if isinstance(kind, HiddenKind) and isinstance(mdp, BeliefMdp):
+    if isinstance(kind, HiddenKind):
         if not isinstance(state, Mapping | None):
             raise InputError("the condition is hidden: give the inventory, and the history so far")
-        return _believed(kind, mdp.seen, period, {**(state or {}), **fields})
+        return _believed(kind, mdp, period, {**(state or {}), **fields})
     skipped = int(period or 1) - 1 if model.periods else 0
     given, notices = kind.nearest_state(fields_given(mdp, skipped, state, fields))
     first = state_number(mdp, skipped, given)

@@ -70,7 +70,7 @@ def reachable(evidence: Evidence, samples: Sequence[int], most: int) -> Beliefs 
             observe = sparse.csr_array(np.vstack([maintained, maintained @ evidence.wear]))
         else:
             sizes, step_of = _ladder(largest, evidence.counts, largest)
-            outcomes = sum(len(evidence.likelihood(k)) for k in sizes[-1:]) * len(sizes)
+            outcomes = len(evidence.likelihood(sizes[-1])) * len(sizes)
             if len(maintained) * outcomes * evidence.readings * width > 4 * _MOST_JOINTS:
                 return None
             joints = [evidence.outcomes(maintained, k) for k in (None, *sizes)]

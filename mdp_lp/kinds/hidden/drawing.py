@@ -7,13 +7,14 @@ next card for each outcome. The fewest are kept that serve those beliefs nearly 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mdp_lp.arrays import Floats, Groups, Ints, joined_ranges, summed_by
 from mdp_lp.control import Control
 from mdp_lp.kinds.hidden.beliefs import Visits
+from mdp_lp.kinds.hidden.evidence import Runs
 from mdp_lp.kinds.hidden.splitting import spread_out, tails
 from mdp_lp.mdp.base import Weights
 from mdp_lp.mdp.cards import Cards, Routes
@@ -35,7 +36,7 @@ def drawn_up(
     masses, visits = _forwards(mdp, actions, control)
     values = prices.terminal * seen.terminal.reshape(seen.stock_levels, 1, -1)  # [i, card, j]
     most = max(_FEWEST_PROPOSED, len(points) // 3)
-    samples, taken, routes = _Samples(mdp), [], []
+    taken, routes = [], []
     for t in reversed(range(mdp.stages)):
         control.check()
         reached, mass = masses[t]
@@ -45,7 +46,7 @@ def drawn_up(
             proposed = reached[spread_out(tails(points[reached]), mass.sum(0), far, most)]
         proposed = proposed[np.argsort(points[proposed] @ evidence.defect_rate, kind="stable")]
         action = actions[t].reshape(seen.stock_levels, -1)[:, proposed].T
-        values, onward = _proposals(mdp, samples, t, points[proposed], action, prices.at(t), values)
+        values, onward = _proposals(mdp, t, points[proposed], action, prices.at(t), values)
         joints = (mass[:, :, None] * points[reached]).transpose(1, 0, 2).reshape(len(reached), -1)
         costs = joints @ values.reshape(len(proposed), -1).T * mdp.discount**t
         kept, lost = _fewest(costs, allowance / (t + 1))
@@ -77,41 +78,18 @@ def _forwards(
     return masses, visits
 
 
-class _Runs(NamedTuple):
-    """Runs of counts, with their chances [run, j'], and those over each row's largest."""
-
-    low: Ints
-    high: Ints
-    chance: Floats
-    telling: Floats
-
-
-class _Samples:
-    def __init__(self, mdp: HiddenMdp) -> None:
-        self._mdp, self._known = mdp, dict[int, _Runs]()
-
-    def __call__(self, k: Ints) -> tuple[Ints, _Runs]:
-        """Return the runs of each k, one k after another, with that k's position."""
-        sizes, size = np.unique(k, return_inverse=True)
-        parts = [*map(self._of, sizes.tolist())]
-        lengths = np.array([len(part.low) for part in parts])
-        each = lengths[size]
-        row = joined_ranges((lengths.cumsum() - lengths)[size], each)
-        columns = (np.concatenate(column)[row] for column in zip(*parts, strict=True))
-        return np.arange(len(k)).repeat(each), _Runs._make(columns)
-
-    def _of(self, k: int) -> _Runs:
-        if k not in self._known:
-            evidence = self._mdp.evidence
-            low, high = evidence.bins(k, singly=self._mdp.exact)
-            chance = evidence.chance_of(np.full(len(low), k), low, high)
-            self._known[k] = _Runs(low, high, chance, evidence.telling(k, low, high))
-        return self._known[k]
+def _runs_of(mdp: HiddenMdp, k: Ints) -> tuple[Ints, Runs]:
+    """Return the runs of each k, one k after another, with that k's position."""
+    sizes, size = np.unique(k, return_inverse=True)
+    parts = [mdp.evidence.runs(each, singly=mdp.exact) for each in sizes.tolist()]
+    lengths = np.array([len(part.low) for part in parts])
+    row = joined_ranges((lengths.cumsum() - lengths)[size], lengths[size])
+    columns = (np.concatenate(column)[row] for column in zip(*parts, strict=True))
+    return np.arange(len(k)).repeat(lengths[size]), Runs._make(columns)
 
 
 def _proposals(
     mdp: HiddenMdp,
-    samples: _Samples,
     t: int,
     beliefs: Floats,
     action: Ints,
@@ -128,7 +106,7 @@ def _proposals(
     ahead = np.concatenate([read, read @ evidence.wear.T])  # idle and then worn, by j'
     place = i + b + stocks * (b > 0)
 
-    cell, (low, high, chance, telling) = samples(k)
+    cell, (low, high, chance, telling) = _runs_of(mdp, k)
     maintained = np.einsum("cj,ajk->cak", beliefs, evidence.maintain)[card, a] + _SURPRISE
     joints, order = maintained[cell] * telling, np.argsort(place[cell], kind="stable")
     onward, worth = np.empty((len(cell), readings), np.intp), np.empty_like(joints)

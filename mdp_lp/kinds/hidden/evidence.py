@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -10,6 +12,15 @@ from mdp_lp.kinds.production.arrays import ProductionMdp
 
 _FEW_COUNTS, _MOST_BINS = 64, 200
 _DOUBTFUL = 1e-8  # the chance of a count in all conditions but its likeliest
+
+
+class Runs(NamedTuple):
+    """The runs of counts that a card tells apart."""
+
+    low: Ints
+    high: Ints
+    chance: Floats  # [run, j']
+    telling: Floats  # the same over each row's largest, even where the chances underflow
 
 
 class Evidence:
@@ -30,6 +41,7 @@ class Evidence:
         if observation.first_reading is not None:
             start[:, np.arange(self.readings) != observation.first_reading] = 0
         self.start: Floats = start / start.sum()  # [i, z, j]
+        self._runs: dict[tuple[int, bool], Runs] = {}
 
     @property
     def readings(self) -> int:
@@ -55,19 +67,20 @@ class Evidence:
         )
         return np.maximum(chance, 0)
 
-    def telling(self, k: int, low: Ints, high: Ints) -> Floats:
-        """Return `chance_of` over its largest entry, even for counts whose chances underflow."""
-        chance = self.chance_of(np.full(len(low), k), low, high)
-        logs = self._logs(k * self._lot, (low + high) // 2)
-        relative = np.exp(logs - logs.max(axis=1, keepdims=True))
-        most = chance.max(axis=1, keepdims=True)
-        return np.where(most > 1e-100, chance / np.maximum(most, 1e-100), relative)
+    def runs(self, k: int, singly: bool) -> Runs:
+        """With `singly`, every count is a run of its own."""
+        if (k, singly) not in self._runs:
+            low, high = self._bins(k, singly)
+            chance = self.chance_of(np.full(len(low), k), low, high)
+            logs = self._logs(k * self._lot, (low + high) // 2)
+            relative = np.exp(logs - logs.max(axis=1, keepdims=True))
+            most = chance.max(axis=1, keepdims=True)
+            telling = np.where(most > 1e-100, chance / np.maximum(most, 1e-100), relative)
+            self._runs[k, singly] = Runs(low, high, chance, telling)
+        return self._runs[k, singly]
 
-    def bins(self, k: int, singly: bool) -> tuple[Ints, Ints]:
-        """Return the ends of the runs of counts that a card tells apart.
-
-        In a large sample, neighbouring counts that only one condition explains are one run.
-        """
+    def _bins(self, k: int, singly: bool) -> tuple[Ints, Ints]:
+        """In a large sample, neighbouring counts that only one condition explains are one run."""
         n = k * self._lot
         low = np.arange(n + 1 if self.counts else 1)
         if len(low) > _FEW_COUNTS and not singly:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.kinds.base import Kind, Rule
 from mdp_lp.kinds.hidden.equations import HiddenEquations
+from mdp_lp.kinds.production.arrays import ProductionMdp, batch_limits
 from mdp_lp.kinds.production.kind import ProductionKind
-from mdp_lp.kinds.production.periods import keys_after
-from mdp_lp.mdp.base import Mdp
+from mdp_lp.mdp.base import Mdp, Needs
 from mdp_lp.model.base import Model
 from mdp_lp.wording import spelt
 
@@ -40,6 +39,10 @@ class HiddenKind(ProductionKind):
     def equations(self) -> HiddenEquations:
         return HiddenEquations(self.model)
 
+    def seen_mdp(self) -> Mdp:
+        """Return the true states and the actions, without working out any beliefs."""
+        return ProductionMdp(self.model, Needs())
+
     def kinds_of_knowledge(self) -> dict[str, dict[str, Any]]:
         """Return the changes that give the planner each, from the most to the least."""
         observation = self.model.observation
@@ -60,29 +63,28 @@ class HiddenKind(ProductionKind):
         constraints: Mapping[str, Any],
     ) -> Model:
         """Return the model without its first periods. The belief is that before the reading."""
-        model = self.model
-        assert model.periods is not None
-        return type(model).from_model(
-            model,
-            **keys_after(model._keys(), skipped),
-            horizon=model.periods - skipped,
+        return self._without_periods(
+            skipped,
             start={"inventory": stock, "machine": belief},
-            observation=model.observation.model_copy(update={"first_reading": reading}),
+            observation=self.model.observation.model_copy(update={"first_reading": reading}),
             constraints=constraints,
         )
 
     def card_words(self, t: int, stock: int, action: Mapping[str, Any]) -> str:
         """Return an action in words that neighbouring stocks are likely to share."""
         name, made, inspected = action["maintenance"], action["produce"], action["inspect"]
-        model, most = self.model, self.model.production.max_batch
-        steps = [name] * (name != next(iter(model.maintenance)))
-        working = 1 - model.maintenance[name].downtime
-        room = np.inf if most is None else np.resize(most, t + 1)[t] * working - made
+        names, stock_keys = list(self.model.maintenance), self.model.inventory
+        steps = [name] * (name != names[0])
         if made:
-            at_limit = room < model.inventory.lot_size and stock + made < model.inventory.capacity
+            most = self._batch_limits[t, names.index(name)] * stock_keys.lot_size
+            at_limit = made == most and stock + made < stock_keys.capacity
             steps.append(f"make {spelt(made)}" if at_limit else f"fill to {spelt(stock + made)}")
             steps.append(f"inspect {'all' if inspected == made else spelt(inspected or 'none')}")
         return ", ".join(steps) or "nothing"
+
+    @cached_property
+    def _batch_limits(self) -> Ints:
+        return batch_limits(self.model)
 
     def state_words(self, state: Mapping[str, Any]) -> str:
         reading = f" and the sensor at {state['reading']}" if "reading" in state else ""

@@ -162,13 +162,17 @@ class ProductionKind(Kind):
         if not model._has_arrays:
             return super().remainder(skipped, first, constraints)
         stock, condition = divmod(first, len(model.machine.defect_rate))
-        return type(model).from_model(
-            model,
-            **keys_after(model._keys(), skipped),
-            horizon=model.periods - skipped if model.periods else model.horizon,
+        return self._without_periods(
+            skipped,
             start={"inventory": model.inventory.levels[stock], "machine": condition},
             constraints=constraints,
         )
+
+    def _without_periods(self, skipped: int, **keys: Any) -> Model:
+        model = self.model
+        horizon = model.periods - skipped if model.periods else model.horizon
+        later = keys_after(model._keys(), skipped)
+        return type(model).from_model(model, **later, horizon=horizon, **keys)
 
     def simpler_plans(self, mdp: Mdp) -> dict[str, Ints]:
         machine = Machine(self.model, mdp)

@@ -17,7 +17,7 @@ from mdp_lp.verification.checks import Check, compare, holds
 from mdp_lp.verification.hidden.bound import SAMPLED_STATES, Certificate, Tree
 from mdp_lp.verification.hidden.cards import Operator
 from mdp_lp.verification.hidden.truth import Truth
-from mdp_lp.verification.limits import charges, limits_of, multipliers_of, priced_weights
+from mdp_lp.verification.limits import charges, multipliers_of, priced_weights, shared_limits
 
 _FRESH_SOLVES = 3
 
@@ -33,11 +33,7 @@ class HiddenAudit:
         self._played, self.sampled = played, not played.beliefs.exact
         self.against = "its certificate" if self.sampled else "the whole tree of beliefs"
         self.compared = "The check stopped early, as the cards do not fit the model's equations."
-        self._limits = [
-            limit
-            for name, stated in kind.model.constraints.items()
-            for limit in limits_of(name, stated, played.stages, {name: 1.0}, shared=True)
-        ]
+        self._limits = shared_limits(kind.model)
 
     def checks(self) -> Iterator[Check]:
         claim, summary, limits = self._claim, self._claim.summary, self._limits
