@@ -21,6 +21,8 @@ ROUNDING = 1e-12
 ROW_ROUNDING = ROUNDING / 2
 # What a short sum of doubles can lose.
 LAST_DIGITS = 4e-15
+# What cannot change a double at all.
+BELOW_LAST_DIGIT = 1e-17
 # Actions whose values agree to this are tied, and every method takes the least of them.
 TIE = 1e-11
 # What is left when figures of opposite sign cancel, relative to those figures.

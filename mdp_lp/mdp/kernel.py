@@ -32,8 +32,10 @@ def pairs_taken(rules: Rules, t: int, mass: Floats) -> tuple[Ints, Ints, Floats]
     states, actions, occupancy = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
     for state in range(len(mass)):
         if mixed == end or mixed_state[mixed] != state:
-            states[count], actions[count], occupancy[count] = state, usual[t, state], mass[state]
-            count += mass[state] != 0
+            if mass[state]:
+                states[count], actions[count] = state, usual[t, state]
+                occupancy[count], count = mass[state], count + 1
+            continue
         while mixed < end and mixed_state[mixed] == state:
             states[count], actions[count] = state, mixed_action[mixed]
             occupancy[count] = mass[state] * probability[mixed]

@@ -22,6 +22,9 @@ from mdp_lp.arrays import Flags, Floats, Ints
 from mdp_lp.jit import compiled
 from mdp_lp.mdp.kernel import add, dot, pairs_taken
 from mdp_lp.mdp.loops import Round, Rules
+from mdp_lp.tolerances import BELOW_LAST_DIGIT
+
+_NONE = 2**62  # above every action
 
 
 class Plant(NamedTuple):
@@ -84,7 +87,7 @@ def _best_maintenance(
     conditions, levels = best.shape
     for j in range(conditions):
         for i in range(levels):
-            best[j, i] = np.inf
+            best[j, i], chosen[j, i] = np.inf, _NONE
         for a in range(len(class_of) - 1, -1, -1):
             c = class_of[a, j]
             if a and class_of[a - 1, j] == c and fixed[c, a - 1] <= fixed[c, a]:
@@ -92,8 +95,8 @@ def _best_maintenance(
             spend, lead = fixed[c, a], a << 2 * bits
             for i in range(levels):
                 here, least = value[c, i] + spend, best[j, i]
-                action, other = lead | code[c, i], chosen[j, i]
-                chosen[j, i] = action if here <= least + tie * abs(least) else other
+                action = lead | code[c, i] if here <= least + tie * abs(least) else _NONE
+                chosen[j, i] = min(chosen[j, i], action)  # a store under a test is far slower
                 best[j, i] = here if here < least else least
 
 
@@ -127,7 +130,8 @@ def _room(plant: Plant) -> tuple[Floats, Ints, Floats]:
 def _after_demand(plant: Plant, t: int, values: Floats) -> Floats:
     """Return the discounted expectation [j, y] of the next states' values."""
     s, levels, step = plant.sort[t], len(plant.group_of), plant.class_of.shape[1]
-    chance, emptied, (low, high) = plant.demand[s], plant.emptied[s], plant.likely[s]
+    chance, emptied = plant.demand[s], plant.emptied[s]
+    low, high = _felt(chance, plant.likely[s], values)
     left, sums = np.zeros(len(values) + 7 * step), np.zeros(len(values))
     add(left[8 * step :], 1.0, values[step:])  # the lowest stock is counted by `emptied`
     # Eight demands at a time, as the loop waits on memory and not on the arithmetic.
@@ -147,6 +151,20 @@ def _after_demand(plant: Plant, t: int, values: Floats) -> Floats:
 
 
 @compiled
+def _felt(chance: Floats, likely: Ints, values: Floats) -> tuple[int, int]:
+    """Return the range of the demands that can change an expectation of these values."""
+    (low, high), smallest, largest = likely, np.inf, 0.0
+    for value in values:
+        smallest, largest = min(smallest, abs(value)), max(largest, abs(value))
+    unfelt = BELOW_LAST_DIGIT * smallest / (largest * len(chance))
+    while low < high and chance[low] < unfelt:
+        low += 1
+    while low < high and chance[high - 1] < unfelt:
+        high -= 1
+    return low, high
+
+
+@compiled
 def _best_batches(
     plant: Plant,
     t: int,
@@ -159,7 +177,7 @@ def _best_batches(
 ) -> None:
     """Fill in the best batch's value and code [class, i], and each action's price [class, a]."""
     s, tie, levels = plant.sort[t], plant.tie, value.shape[1]
-    worn, least, place = np.empty(levels), np.empty(levels), np.empty(levels, np.int64)
+    worn, least, batch = np.empty(levels), np.empty(levels), np.empty(levels, np.int64)
     for c in range(len(value)):
         idle, setup, passed, inspected = value[c], 0.0, 0.0, 0.0
         idle[:], fixed[c] = 0, 0
@@ -180,22 +198,36 @@ def _best_batches(
             if plant.next_condition[c, 1, j]:
                 add(worn, plant.next_condition[c, 1, j], future[j])
 
-        # The y in reach that no nearer one beats queue from `oldest` to `end`, the best first.
+        _best_targets(worn, plant.max_batch[s, c], tie, least, batch)
         per_lot = (1 << plant.bits) + (passed > inspected + tie * abs(inspected))
-        reach, oldest, end = plant.max_batch[s, c], 0, 0
+        for i in range(levels):
+            stay, produce, lots = idle[i], least[i] + (setup - lot * i), batch[i]
+            code[c, i] = lots * per_lot if stay > produce + tie * abs(produce) else 0
+            idle[i] = produce if produce < stay else stay
+
+
+@compiled
+def _best_targets(worn: Floats, reach: int, tie: float, least: Floats, batch: Ints) -> None:
+    """Fill in each i's least value of a y > i in reach, and the least batch tied with it."""
+    levels = len(worn)
+    if reach >= levels - 1:
+        best, target = np.inf, levels
         for i in range(levels - 1, -1, -1):
-            if oldest < end and place[oldest] > i + reach:
-                oldest += 1
-            code[c, i] = 0
-            if oldest < end:
-                produce = least[oldest] + (setup - lot * i)
-                if idle[i] > produce + tie * abs(produce):
-                    code[c, i] = (place[oldest] - i) * per_lot
-                idle[i] = min(idle[i], produce)
-            here = worn[i]
-            while oldest < end and worn[i] <= least[end - 1] + tie * abs(least[end - 1]):
-                here, end = min(here, least[end - 1]), end - 1
-            least[end], place[end], end = here, i, end + 1
+            at = np.uint64(i)
+            least[at], batch[at], here = best, target - i, worn[at]
+            target = i if here <= best + tie * abs(best) else target
+            best = here if here < best else best
+        return
+    # The y in reach that no nearer one beats queue from `oldest` to `end`, the best first.
+    queue, place, oldest, end = np.empty(levels), np.empty(levels, np.int64), 0, 0
+    for i in range(levels - 1, -1, -1):
+        if oldest < end and place[oldest] > i + reach:
+            oldest += 1
+        least[i], batch[i] = (queue[oldest], place[oldest] - i) if oldest < end else (np.inf, 0)
+        here = worn[i]
+        while oldest < end and worn[i] <= queue[end - 1] + tie * abs(queue[end - 1]):
+            here, end = min(here, queue[end - 1]), end - 1
+        queue[end], place[end], end = here, i, end + 1
 
 
 @compiled
@@ -260,16 +292,23 @@ def _taken(plant: Plant, t: int, rules: Rules, mass: Floats) -> tuple[Floats, Fl
 def _before_demand(plant: Plant, s: int, on_stock: Floats) -> Floats:
     """Return the mass on each [next stock, j], from that on each [j, y]. Most have none."""
     (conditions, levels), (low, high) = on_stock.shape, plant.likely[s]
-    falling, after = plant.demand[s, low:high][::-1].copy(), np.empty((levels, conditions))
+    falling, after = np.zeros(high - low + 6), np.zeros((levels, conditions))
+    add(falling[3:-3], 1.0, plant.demand[s, low:high][::-1].copy())
+    f0, f1, f2, f3 = falling[3:], falling[2:], falling[1:], falling
     for j in range(conditions):
-        left = np.zeros(levels)
+        if not on_stock[j].any():
+            continue
+        left, mass = np.zeros(levels + 3), np.zeros(levels + 3)
+        add(mass[:levels], 1.0, on_stock[j])
         left[0] = dot(on_stock[j], plant.emptied[s])
-        for y in range(low + 1, levels):
-            mass, most = on_stock[j, y], min(high, y)  # the demands below `most` leave some stock
+        for y in range(low + 1, levels, 4):  # four levels at a time, to spare memory
+            m0, m1, m2, m3 = mass[y], mass[y + 1], mass[y + 2], mass[y + 3]
+            most = min(high, y)  # the demands below it leave some stock
             # Unsigned indices need no test for a negative one, so the loop is vectorised.
             to, start = np.uint64(y - most + 1), np.uint64(high - most)
-            for n in range(np.uint64(most - low if mass else 0)):
-                left[to + n] += mass * falling[start + n]
+            for n in range(np.uint64(most - low + 3 if m0 or m1 or m2 or m3 else 0)):
+                x = start + n
+                left[to + n] += m0 * f0[x] + m1 * f1[x] + m2 * f2[x] + m3 * f3[x]
         for i in range(levels):
             after[i, j] = left[i]
     return after
