@@ -36,7 +36,7 @@ class ProductionPairs(StateActions):
 
     def in_period(self, t: int, measured: dict[Quantity, Floats]) -> ProductionPairs:
         """Return the same pairs in another period, with what is known of their amounts in it."""
-        _ = self.groups, self._cell
+        _ = self.groups, self._cell, self._reach
         pairs = copy.copy(self)
         pairs.t, pairs.stock, pairs._events, pairs._measured = t, self.mdp.stock(t), {}, measured
         return pairs
@@ -105,13 +105,21 @@ class ProductionPairs(StateActions):
         matrix.eliminate_zeros()
         return matrix
 
+    @cached_property
+    def _reach(self) -> tuple[Ints, Floats, Ints]:
+        """The conditions that can come next, the rows of chances over them, and `_cell` anew."""
+        y, row = np.divmod(self._cell, len(self.mdp.next_condition))
+        used = np.bincount(row, minlength=len(self.mdp.next_condition)) > 0
+        conditions = np.flatnonzero(self.mdp.next_condition[used].any(axis=0))
+        chances = self.mdp.next_condition[used][:, conditions]
+        return conditions, chances, (used.cumsum() - 1)[row] * self.mdp.stock_levels + y
+
     def expect(self, values: Floats) -> Floats:
-        mdp = self.mdp
-        grids = values.reshape(-1, mdp.stock_levels, mdp.conditions).transpose(1, 0, 2)
-        after_demand = self.stock.expect(grids.reshape(mdp.stock_levels, -1))
-        after_wear = after_demand.reshape(-1, mdp.conditions) @ mdp.next_condition.T
-        by_cell = after_wear.reshape(mdp.stock_levels, grids.shape[1], -1).transpose(1, 0, 2)
-        expected = by_cell.reshape(grids.shape[1], -1).take(self._cell, axis=1)
+        (conditions, chances, cell), levels = self._reach, self.mdp.stock_levels
+        grids = values.reshape(-1, levels, self.mdp.conditions).transpose(0, 2, 1)
+        reached = grids[:, conditions]
+        after_demand = self.stock.expect(reached.reshape(-1, levels).T).T.reshape(reached.shape)
+        expected = (chances @ after_demand).reshape(len(grids), -1).take(cell, axis=1)
         return expected.reshape(*values.shape[:-1], len(self))
 
     def advance(self, mass: Floats) -> Floats:

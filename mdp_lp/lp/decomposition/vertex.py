@@ -76,13 +76,15 @@ class _Sweep:
         self.slot = np.zeros(0, np.intp)
         self.action = np.zeros(0, np.intp)
         self.waiting: Floats = np.zeros((count, 0))  # of this period's extras still to come
-        self.to_go = np.zeros((count, 0))  # each total from this period on, by state
+        self.state = np.zeros(0, np.intp)  # those that this period visits
+        self.to_go: Floats = np.zeros((count, 0))  # each total from this period on, in those states
 
     def run(self, number: int, block: Block, policy: Merged) -> None:
         mdp, (base, shared, visited) = block.mdp, policy
         assert visited is not None
-        self.to_go = np.zeros((len(self.room), mdp.state_count))
-        self.to_go[0] = block.count * mdp.discount**mdp.stages * mdp.terminal
+        later = np.zeros((len(self.room), mdp.state_count))
+        later[0] = block.count * mdp.discount**mdp.stages * mdp.terminal
+        live = np.zeros(1, np.intp)
         none = DecisionRule(self.slot[:0], self.slot[:0], np.zeros(0))
         for t in range(mdp.stages - 1, min(shared) - 1, -1):
             rule = shared.get(t, none)
@@ -90,21 +92,23 @@ class _Sweep:
             visited[t, rule.state] = True
             state, extras = np.flatnonzero(visited[t]), rule.select(~is_base)
             both = np.append(state, extras.state), np.append(base[t, state], extras.action)
-            values = self._values(block, mdp.pairs(t, *both))
-            self.to_go[:, state] = values[:, : len(state)]
-            self.waiting = values[:, len(state) :] - self.to_go[:, extras.state]
+            values = self._values(block, mdp.pairs(t, *both), live, later[live])
+            self.state, self.to_go = state, values[:, : len(state)]
+            self.waiting = values[:, len(state) :] - self.to_go[:, state.searchsorted(extras.state)]
             bases = rule.select(is_base)
             for first in range(0, len(bases.state), self.batch):
                 some = bases.select(slice(first, first + self.batch))
                 self._open(number, t, some, extras.select(np.isin(extras.state, some.state)))
                 while len(self.slot) > len(self.binding):
                     self._reduce()
+            later[live[live >= self.first_slot]] = 0  # a slot may now stand for another state
+            live = np.union1d(live[live < self.first_slot], np.flatnonzero(self.to_go.any(axis=1)))
+            later[np.ix_(live, state)] = self.to_go[live]
 
-    def _values(self, block: Block, pairs: StateActions) -> Floats:
-        live = np.flatnonzero(self.to_go.any(axis=1))
+    def _values(self, block: Block, pairs: StateActions, live: Ints, later: Floats) -> Floats:
+        """`later` has the `live` totals from the next period on. The others are 0."""
         values = np.zeros((len(self.room), len(pairs)))
-        if len(live):
-            values[live] = pairs.expect(self.to_go[live])
+        values[live] = pairs.expect(later)
         amounts = np.array([pairs.measure(quantity) for quantity in block.quantities])
         values[0] += block.count * block.discounts[pairs.t] * amounts[0]
         weights = block.weights[:, :, pairs.t] * block.copies[:, None]
@@ -117,7 +121,8 @@ class _Sweep:
         free = [slot for slot in range(self.first_slot, len(self.room)) if slot not in self.open]
         slots, count = np.array(free[: len(bases.state)]), len(extras.state)
         self.open |= {int(n): (number, t, int(s)) for n, s in zip(slots, bases.state, strict=True)}
-        self.room[slots], self.to_go[slots, bases.state] = bases.probability, 1
+        self.room[slots] = bases.probability
+        self.to_go[slots, self.state.searchsorted(bases.state)] = 1
         slot = slots[bases.state.searchsorted(extras.state)]
         advantage, self.waiting = self.waiting[:, :count], self.waiting[:, count:]
         advantage[slot, np.arange(count)] = -1
