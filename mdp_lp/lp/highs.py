@@ -146,6 +146,9 @@ class Highs:
         )
         _require(status, "new columns")
 
+    def delete_columns(self, columns: Ints) -> None:
+        _require(self._highs.deleteCols(len(columns), columns.astype(np.int32)), "to drop columns")
+
     def change_costs(self, cost: Floats) -> None:
         index = np.arange(len(cost), dtype=np.int32)
         _require(self._highs.changeColsCost(len(cost), index, cost / self._cost_unit), "new costs")
