@@ -1,8 +1,10 @@
-"""A column of the decomposition's master."""
+"""A column of the decomposition's master, and the bound that a round of them proves."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +48,16 @@ class Column:
             assert self.prices is not None
             self.kept_actions = optimal_policy(problem.blocks[self.block].mdp, self.prices).actions
         return self.kept_actions
+
+
+class LagrangianBound(NamedTuple):
+    """A bound, with the multipliers that prove it and each block's best policy at them."""
+
+    bound: float
+    multipliers: Floats
+    columns: Sequence[Column]
+    overuse: Floats  # those policies' usage less the limits: the bound's slope in the multipliers
+    charged: float  # the size of the priced amounts that cancel in the bound
 
 
 def usage_of(block: Block, totals: Totals) -> tuple[Floats, Floats]:

@@ -19,11 +19,11 @@ from mdp_lp.control import Control
 from mdp_lp.dp.induction import less_rounding
 from mdp_lp.dp.total import unbounded_total
 from mdp_lp.errors import EndlessError, InfeasibleError, LimitError, SolverError
-from mdp_lp.lp.decomposition.column import Column
+from mdp_lp.lp.decomposition.column import Column, LagrangianBound
 from mdp_lp.lp.decomposition.master import FEW_ROWS, Master, Mix
 from mdp_lp.lp.decomposition.mixture import UnenteredLoopError, markov_policy
 from mdp_lp.lp.decomposition.pricing import Pricer
-from mdp_lp.lp.decomposition.smoothing import DualSmoothing, LagrangianBound
+from mdp_lp.lp.decomposition.smoothing import DualSmoothing
 from mdp_lp.lp.decomposition.tableau import Goal
 from mdp_lp.lp.highs import UnboundedError
 from mdp_lp.mdp.problem import Problem
@@ -42,6 +42,7 @@ from mdp_lp.tolerances import (
 )
 
 POLISHED_STATES = 20_000  # up to this size the gap is closed to rounding
+_FIRST_GUESSES = 5
 _KEPT_BYTES = 150e6
 _MOST_STRICT_COLUMNS = 2_000_000
 ILL_CONDITIONED = (
@@ -237,19 +238,26 @@ class Decomposition:
 
         These often find a feasible policy, and a far cheaper one than a search that ignores cost.
         """
-        tried, share = [], 0.1
-        for _ in range(3 if free.bound > -np.inf else 0):
+        tried, share, sizes = [free], 0.1, master.tableau.row_size
+        broken = np.zeros(len(sizes), bool)
+        for _ in range(_FIRST_GUESSES if free.bound > -np.inf else 0):
             if (mix := master.solve()).objective <= MASTER_FEASIBILITY:
                 break
             self._control.report(f"round {self.rounds}: looking for a feasible policy")
-            sizes = np.maximum(np.abs(free.overuse + master.limits), master.tableau.row_unit)
-            multipliers = mix.multipliers * share * abs(free.bound) / (mix.multipliers @ sizes)
+            broken |= (tried[-1].overuse > 0) | (mix.multipliers > 0)
+            multipliers = broken / sizes * share * abs(free.bound) / broken.sum()
             tried.append(self._price(multipliers, 1.0, master.limits))
             self._add(master, mix, tried[-1].columns)
             # Go somewhat past where the overuse would vanish, if it fell in a straight line.
             before, now = (float(multipliers @ each.overuse) for each in (free, tried[-1]))
-            share *= min(1.4 * before / (before - now), 20) if 0 < now < before else 4
-        return tried
+            share *= (
+                min(1.4 * before / (before - now), 20)
+                if 0 < now < before
+                else 4
+                if now > 0
+                else 1.5
+            )
+        return tried[1:]
 
     def _make_feasible(self, master: Master) -> None:
         """Add columns until some mix is feasible, or raise once a bound proves that none is."""
@@ -288,7 +296,11 @@ class Decomposition:
         target: float,
         keep: bool = False,
     ) -> tuple[Mix, LagrangianBound]:
-        mix, smoothing, stalled = master.solve(), DualSmoothing(tried), False
+        mix, smoothing, stalled = (
+            master.solve(),
+            DualSmoothing(tried, master.tableau),
+            False,
+        )
         while True:
             if (best := smoothing.best) is not None:
                 if keep and mix.excess <= MASTER_FEASIBILITY:
@@ -311,7 +323,7 @@ class Decomposition:
                         "A loop is within rounding of paying, so no bound can be proved."
                     )
                 mix = master.solve()
-            multipliers = smoothing.guess(mix.multipliers)
+            multipliers = smoothing.guess(mix)
             proof = self._price(multipliers, cost_weight, master.limits)
             at_duals = multipliers is mix.multipliers
             if helped := self._extend(master, mix, proof, cost_weight):

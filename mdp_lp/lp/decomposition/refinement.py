@@ -18,10 +18,9 @@ from mdp_lp.control import Control
 from mdp_lp.dp import evaluation
 from mdp_lp.dp.induction import backward_induction, less_rounding
 from mdp_lp.errors import LimitError, SolverError
-from mdp_lp.lp.decomposition.column import Column, usage_of
+from mdp_lp.lp.decomposition.column import Column, LagrangianBound, usage_of
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import Mix
-from mdp_lp.lp.decomposition.smoothing import LagrangianBound
 from mdp_lp.mdp.cards import Cards
 from mdp_lp.mdp.hidden import BeliefMdp, Draft
 from mdp_lp.mdp.problem import Problem

@@ -37,6 +37,7 @@ class Tableau:
         size, (_, gross) = np.abs(self.limits), self.totals(range(len(first)), np.ones(len(first)))
         self.row_unit = np.where(size > 1e-4 * gross, size, 1e-2 * gross)
         self.row_unit[self.row_unit == 0] = 1
+        self.row_size = np.maximum(self.row_unit, gross)
 
     def costs(self, numbers: Iterable[int]) -> Floats:
         columns, blocks = (self.columns[number] for number in numbers), self.problem.blocks

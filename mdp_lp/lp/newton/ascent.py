@@ -13,7 +13,7 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
-from mdp_lp.lp.decomposition.smoothing import LagrangianBound
+from mdp_lp.lp.decomposition.column import LagrangianBound
 from mdp_lp.lp.newton.damping import Damping
 from mdp_lp.lp.newton.local import Choices, LocalDual
 from mdp_lp.lp.newton.soft import Followed, Rivals, Valued

@@ -17,10 +17,9 @@ import numpy as np
 from mdp_lp.arrays import Floats
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.errors import InfeasibleError, LimitError, SolverError
-from mdp_lp.lp.decomposition.column import Column
+from mdp_lp.lp.decomposition.column import Column, LagrangianBound
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import FEW_ROWS
-from mdp_lp.lp.decomposition.smoothing import LagrangianBound
 from mdp_lp.lp.newton.ascent import Ascent
 from mdp_lp.lp.newton.crossover import Iterate, at_vertex, crossover, projected
 from mdp_lp.lp.newton.soft import Followed

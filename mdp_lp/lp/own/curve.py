@@ -8,8 +8,8 @@ import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import UNLIMITED
+from mdp_lp.lp.decomposition.column import LagrangianBound
 from mdp_lp.lp.decomposition.master import Mix
-from mdp_lp.lp.decomposition.smoothing import LagrangianBound
 from mdp_lp.lp.highs import LARGEST_ENTRY, UnboundedError
 from mdp_lp.lp.own.as_side_rows import with_bounds_and_costs
 from mdp_lp.lp.own.edits import Edits

@@ -16,10 +16,10 @@ from scipy import sparse
 from mdp_lp.arrays import Flags, Floats
 from mdp_lp.control import Control
 from mdp_lp.errors import InfeasibleError
+from mdp_lp.lp.decomposition.column import LagrangianBound
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import Mix
 from mdp_lp.lp.decomposition.mixture import markov_policy
-from mdp_lp.lp.decomposition.smoothing import LagrangianBound
 from mdp_lp.lp.highs import LARGEST_ENTRY, UnboundedError
 from mdp_lp.lp.own.edits import Edits
 from mdp_lp.mdp.base import Quantity, StateActions, Tabulated
