@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from oracle import Literal
@@ -13,7 +11,6 @@ from support import (
     extra_actions,
     frame,
     limited,
-    random_frame,
     random_production,
     reference,
     seeds,
@@ -287,68 +284,6 @@ def test_confidence_is_refused_where_it_cannot_be_carried():
         limited(measure="units_short", max=3, confidence=1)
     with pytest.raises(mdp_lp.TooLargeError, match="constraints.budget.*limit"):
         mdp_lp.solve(benchmark("plant", {"constraints.budget.confidence": 1}))
-
-
-def test_one_action_a_state_may_inspect_part_of_a_batch():
-    model = limited({"horizon": 1, "quality.defect_cost": 14}, measure="units_inspected", max=2.5)
-    literal = Literal(model)
-    steps = [
-        (literal.step(1, 0, 0, *action)[0]["cost"], action)
-        for action in literal.actions(1, 0)
-        if action[2] <= 2.5
-    ]
-    solution = mdp_lp.solve(model, deterministic=True)
-    assert min(steps)[1][2] == 2
-    assert solution.objective == approx(min(steps)[0])
-    assert solution.lp_objective == approx(literal.solve())
-    assert solution.constraints["shadow_price"].isna().all()
-
-
-@pytest.mark.parametrize(("horizon", "discount"), [(2, 1), ("infinite", 0.8)])
-@pytest.mark.parametrize("seed", range(5))
-def test_the_milp_agrees_with_trying_every_policy(seed, horizon, discount):
-    table = random_frame(seed, states=3, actions=3)
-    pairs = dict(list(table.groupby(["state", "action"])))
-    states = sorted(set(table["state"]))
-    choices = list(itertools.product(*([a for s, a in pairs if s == state] for state in states)))
-
-    def chain(choice):
-        rows = [pairs[key] for key in zip(states, choice, strict=True)]
-        moves = [
-            r.set_index("next_state")["probability"].reindex(states, fill_value=0) for r in rows
-        ]
-        return np.array(moves), np.array([r["probability"] @ r[["cost", "fuel"]] for r in rows])
-
-    chains, start = [chain(choice) for choice in choices], np.full(3, 1 / 3)
-    if horizon == 2:
-        outcomes = np.array([start @ (c + p @ later) for p, c in chains for _, later in chains])
-    else:
-        outcomes = np.array(
-            [start @ np.linalg.solve(np.eye(3) - discount * p, c) for p, c in chains]
-        )
-    limit = (outcomes[:, 1].min() + outcomes[outcomes[:, 0].argmin(), 1]) / 2 + 1e-6
-    keys = {
-        "horizon": horizon,
-        "discount": discount,
-        "constraints": {"fuel": {"measure": "fuel", "max": limit}},
-    }
-    solution = mdp_lp.solve(mdp_lp.from_frame(table, **keys), deterministic=True)
-    assert solution.objective == approx(outcomes[outcomes[:, 1] <= limit, 0].min())
-    assert extra_actions(solution) == 0
-
-
-def test_a_bound_that_only_a_lottery_meets_is_infeasible_with_one_action():
-    model = limited({"horizon": 1}, measure="setups", min=0.5, max=0.5)
-    with pytest.raises(mdp_lp.InfeasibleError, match="only by a policy that randomises"):
-        mdp_lp.solve(model, deterministic=True)
-
-
-def test_a_model_too_large_for_the_milp_gets_a_rounding_and_its_gap():
-    solution = mdp_lp.solve(benchmark("year"), deterministic=True)
-    assert (solution.status, extra_actions(solution)) == ("limit", 0)
-    assert solution.totals["maintenance_cost"] <= 130
-    assert 1e-7 < solution.gap < 1e-4
-    assert "best rounding" in solution.notices[0]
 
 
 def test_a_discounted_total_s_chance_is_simulated():

@@ -13,7 +13,7 @@ import numpy as np
 from mdp_lp.arrays import Floats, Ints
 from mdp_lp.errors import InputError
 from mdp_lp.mdp.banned import BannedMdp, can_be
-from mdp_lp.mdp.base import COST, Mdp, Needs, Quantity, Size, Weights
+from mdp_lp.mdp.base import COST, Mdp, Needs, Quantity, Size, StateActions, Weights
 from mdp_lp.mdp.capped import CappedMdp
 from mdp_lp.mdp.caps import Cap, Window
 from mdp_lp.mdp.hidden import BeliefMdp, CardMdp
@@ -87,6 +87,15 @@ class Block:
         """Return the size of the figures that are summed in `usage`, which sets its rounding."""
         usage: Floats = np.abs(self._flat_weights) @ gross.ravel() * self.copies
         return usage
+
+    def amounts(self, pairs: StateActions) -> Floats:
+        """Return what each pair adds to the cost and then to each row, for all the machines."""
+        measured = np.array([pairs.measure(quantity) for quantity in self.quantities])
+        weights = self.weights[:, :, pairs.t] * self.copies[:, None]
+        amounts, now = np.zeros((1 + len(weights), len(pairs))), weights.any(axis=1)
+        amounts[0] = self.count * self.discounts[pairs.t] * measured[0]
+        amounts[1:][now] = weights[now] @ measured
+        return amounts
 
     def over(self, mdp: Mdp) -> Block:
         return replace(self, mdp=mdp)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -113,6 +113,15 @@ class Result:
         if "totals" in vars(self):
             vars(amended)["totals"] = self.totals
         return amended
+
+    def with_policies(self, changed: Mapping[int, Policy]) -> Result:
+        """Return other policies for some blocks, with no proof. The rest keep their totals."""
+        result = Result(self.problem, [changed.get(n, old) for n, old in enumerate(self.policies)])
+        vars(result)["totals"] = [
+            evaluation.totals(block.mdp, policy, block.quantities) if n in changed else known
+            for n, ((block, policy), known) in enumerate(zip(result, self.totals, strict=True))
+        ]
+        return result
 
     def unproved(self, why: str) -> Result:
         return self.amended(status="limit", stopped_early=False, notices=[*self.notices, why])

@@ -109,11 +109,9 @@ class _Sweep:
         """`later` has the `live` totals from the next period on. The others are 0."""
         values = np.zeros((len(self.room), len(pairs)))
         values[live] = pairs.expect(later)
-        amounts = np.array([pairs.measure(quantity) for quantity in block.quantities])
-        values[0] += block.count * block.discounts[pairs.t] * amounts[0]
-        weights = block.weights[:, :, pairs.t] * block.copies[:, None]
-        now = np.flatnonzero(weights.any(axis=1))
-        values[1 + np.searchsorted(self.rows, block.rows[now])] -= weights[now] @ amounts
+        amounts = block.amounts(pairs)
+        values[0] += amounts[0]
+        values[1 + np.searchsorted(self.rows, block.rows)] -= amounts[1:]
         return values
 
     def _open(self, number: int, t: int, bases: DecisionRule, extras: DecisionRule) -> None:

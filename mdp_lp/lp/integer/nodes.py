@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,16 @@ import numpy as np
 from mdp_lp.arrays import Flags, Floats
 from mdp_lp.control import Control
 from mdp_lp.dp.evaluation import evaluate_policy, reached_states
-from mdp_lp.dp.induction import optima, proved_bound
+from mdp_lp.dp.induction import Optimum, optima, proved_bound
 from mdp_lp.errors import EndlessError, InfeasibleError, SolverError
 from mdp_lp.lp.compiled import PrimalLp
 from mdp_lp.lp.decomposition.loop import Decomposition
-from mdp_lp.lp.highs import Answer
+from mdp_lp.lp.highs import Answer, Highs
+from mdp_lp.lp.integer.fixing import ReducedCostFixing
+from mdp_lp.lp.integer.incumbent import roundings
+from mdp_lp.lp.matrices import LpMatrices
 from mdp_lp.lp.policy import policy_of
+from mdp_lp.lp.solve import first_basis
 from mdp_lp.mdp.base import Mdp
 from mdp_lp.mdp.policy import NO_ACTION, Policy
 from mdp_lp.mdp.problem import Problem
@@ -42,48 +47,81 @@ class Relaxation(NamedTuple):
     bound: float
     disputes: list[Branch]  # the states that randomise, with the busiest first
     roundings: Iterator[list[Policy]]
+    multipliers: Floats
+    optima: Sequence[Optimum] = ()  # that prove the bound, where their values are known
 
 
 class Nodes:
-    def __init__(self, problem: Problem, control: Control) -> None:
-        self._problem, self._control = problem, control.quiet()
-        self._lp = PrimalLp(problem, control)
-        self._highs = self._lp.highs()
-        self._columns = np.concatenate(self._lp.occupancy)
-        self._in_highs = np.ones(len(self._columns), bool)
+    """A node is a flag for each pair of the `machines`, one after another."""
 
-    def _allowed(self, branches: Sequence[Branch]) -> list[Flags]:
-        allowed = [np.ones(len(matrices), bool) for matrices in self._lp.machines]
-        for block, t, state, split, below in branches:
-            matrices = self._lp.machines[block]
-            ends = matrices.starts[t] + matrices.stages[t].state.searchsorted([state, state + 1])
-            allowed[block][slice(*ends)] &= (matrices.action[slice(*ends)] < split) == below
-        return allowed
+    def __init__(self, problem: Problem, machines: Sequence[LpMatrices], control: Control) -> None:
+        self._problem, self._machines, self._control = problem, machines, control.quiet()
+        self.root = self._in_highs = np.ones(sum(map(len, machines)), bool)
+        self._ends = np.cumsum([len(matrices) for matrices in machines[:-1]], dtype=int)
+        self._fixings = [ReducedCostFixing(m) for m in machines if not problem.stationary]
 
-    def _narrowed(self, allowed: Sequence[Flags]) -> Problem:
-        machines = zip(self._lp.machines, allowed, strict=True)
+    @cached_property
+    def _lp(self) -> PrimalLp:
+        return PrimalLp(self._problem, self._control, self._machines)
+
+    @cached_property
+    def _highs(self) -> Highs:
+        basis = first_basis(self._narrowed(self.root), self._control)
+        return self._lp.highs([optimum.actions for optimum in basis])
+
+    def within(self, node: Flags) -> Nodes:
+        """Return the nodes below this one, with an LP that has no other columns."""
+        machines = []
+        for whole, allowed in zip(self._machines, self._by_machine(node), strict=True):
+            stages = zip(whole.stages, whole.by_stage(allowed), strict=True)
+            machines.append(
+                LpMatrices(whole.block, [p.select(ok) for p, ok in stages], self._control)
+            )
+        return Nodes(self._problem, machines, self._control)
+
+    def _by_machine(self, node: Flags) -> list[Flags]:
+        return np.split(node, self._ends)
+
+    def child(self, node: Flags, branch: Branch) -> Flags:
+        (block, t, state, split, below), child = branch, node.copy()
+        matrices = self._machines[block]
+        ends = matrices.starts[t] + matrices.stages[t].state.searchsorted([state, state + 1])
+        self._by_machine(child)[block][slice(*ends)] &= (
+            matrices.action[slice(*ends)] < split
+        ) == below
+        return child
+
+    def fixed(
+        self, node: Flags, multipliers: Floats, best: Sequence[Optimum], spare: float
+    ) -> tuple[Flags, float]:
+        """Drop the actions that add over `spare` to the bound. Return the least that they add."""
+        narrowed = node.copy()
+        each = zip(self._fixings, self._by_machine(narrowed), best, strict=True)
+        added = [fixing.narrow(ok, multipliers, optimum, spare) for fixing, ok, optimum in each]
+        return narrowed, min(added)
+
+    def _narrowed(self, node: Flags) -> Problem:
+        machines = zip(self._machines, self._by_machine(node), strict=True)
         return self._problem.with_blocks([ListedMdp(m.mdp, m.stages, ok) for m, ok in machines])
 
-    def _answer(self, allowed: Sequence[Flags]) -> Answer | None:
-        flags = np.concatenate(allowed)
-        changed, self._in_highs = flags != self._in_highs, flags
-        upper = np.where(flags[changed], np.inf, 0)
-        self._highs.change_column_bounds(self._columns[changed], np.zeros(len(upper)), upper)
+    def _answer(self, node: Flags) -> Answer | None:
+        changed, self._in_highs = node != self._in_highs, node
+        columns, upper = np.concatenate(self._lp.occupancy), np.where(node[changed], np.inf, 0)
+        self._highs.change_column_bounds(columns[changed], np.zeros(len(upper)), upper)
         try:
             return self._highs.solve(self._control, confirm=False)
         except (InfeasibleError, SolverError):
             return None
 
-    def estimate(self, branches: Sequence[Branch]) -> float:
+    def estimate(self, node: Flags) -> float:
         """Return HiGHS's word for the bound, which serves only to choose a branch."""
-        answer = self._answer(self._allowed(branches))
+        answer = self._answer(node)
         return np.inf if answer is None else answer.objective
 
-    def by_lp(self, branches: Sequence[Branch]) -> Relaxation | None:
-        allowed = self._allowed(branches)
-        if (answer := self._answer(allowed)) is None:
+    def by_lp(self, node: Flags) -> Relaxation | None:
+        if (answer := self._answer(node)) is None:
             return None
-        problem, multipliers = self._narrowed(allowed), self._lp.multipliers(answer.row_duals)
+        problem, multipliers = self._narrowed(node), self._lp.multipliers(answer.row_duals)
         try:
             best = optima(problem, multipliers, self._control)
         except EndlessError:
@@ -91,8 +129,8 @@ class Nodes:
         bound = proved_bound(problem, multipliers, best)
         if abs(answer.objective - bound) > GAP / 10 * abs(bound):
             return None
-        policies, disputes = [], []
-        for block, (matrices, flags) in enumerate(zip(self._lp.machines, allowed, strict=True)):
+        policies, disputes, allowed = [], [], self._by_machine(node)
+        for block, (matrices, flags) in enumerate(zip(self._machines, allowed, strict=True)):
             x = answer.x[self._lp.occupancy[block]] * flags
             policies.append(policy := policy_of(matrices, x, best[block].actions))
             for t, rule in policy.mixed.items():
@@ -101,11 +139,11 @@ class Nodes:
                     mass = x[(matrices.t == t) & (matrices.state == state)].sum()
                     split = _between(*action[np.argsort(chance)[-2:]])
                     disputes.append((mass, Branch(block, t, state, split)))
-        return Relaxation(bound, _busiest_first(disputes), roundings(policies))
+        return Relaxation(bound, _busiest_first(disputes), roundings(policies), multipliers, best)
 
-    def by_decomposition(self, branches: Sequence[Branch]) -> Relaxation:
+    def by_decomposition(self, node: Flags) -> Relaxation:
         """Raises InfeasibleError if the node holds no policy."""
-        problem = self._narrowed(self._allowed(branches))
+        problem = self._narrowed(node)
         decomposition = Decomposition(problem, self._control, precise=True)
         mix, proof = decomposition.optimise(GAP / 100, kinks=False)
         mixed: list[list[Policy]] = [[] for _ in problem.blocks]
@@ -124,24 +162,8 @@ class Nodes:
                 disputes.append(
                     (1.0, Branch(block, 0, int(state[n]), _between(ending[n], action[n])))
                 )
-        return Relaxation(
-            proof.bound, _busiest_first(disputes), map(list, itertools.product(*mixed))
-        )
-
-
-def roundings(policies: Sequence[Policy]) -> Iterator[list[Policy]]:
-    """Yield each way to settle the states that randomise."""
-    choices = [
-        [(number, t, state, action) for action in rule.action[rule.state == state]]
-        for number, policy in enumerate(policies)
-        for t, rule in policy.mixed.items()
-        for state in np.unique(rule.state)
-    ]
-    for chosen in itertools.product(*choices):
-        actions = [policy.actions.copy() for policy in policies]
-        for number, t, state, action in chosen:
-            actions[number][t, state] = action
-        yield list(map(Policy, actions))
+        rounded = map(list, itertools.product(*mixed))
+        return Relaxation(proof.bound, _busiest_first(disputes), rounded, proof.multipliers)
 
 
 def _dispute(block: int, mdp: Mdp, first: Policy, second: Policy) -> Iterator[tuple[float, Branch]]:
