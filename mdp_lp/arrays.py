@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from mdp_lp.tolerances import TIE
 
@@ -83,6 +84,11 @@ class Groups:
 
     def sum(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.add.reduceat(values, self.starts, axis=-1)
+
+    def weighing(self, weights: Floats) -> sparse.csr_array:
+        """Return the matrix [group, entry] that takes each group's weighted sum."""
+        layout = np.arange(len(weights)), np.append(self.starts, len(weights))
+        return sparse.csr_array((weights, *layout), (len(self.starts), len(weights)))
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return each group's value once for each of its entries."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from support import BUDGET, baseline, benchmark, binding_rows, extra_actions, random_frame, seeds
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mdp_lp
 from mdp_lp.control import Control
@@ -133,3 +134,14 @@ def test_the_time_limit_is_checked_between_the_precise_master_s_pivots():
     simplex = Simplex(np.ones((1, 2)), np.ones(1), [0], Control(time_limit=0))
     with pytest.raises(mdp_lp.LimitError):
         simplex.minimise(np.array([2.0, 1.0]), np.zeros(2, bool))
+
+
+def test_the_host_program_gets_its_blas_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    during = set()
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        mdp_lp.solve(weekly(), "decomposition", progress=lambda _: during.update(threads()))
+        assert (min(during), threads()) == (1, before)

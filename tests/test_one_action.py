@@ -9,6 +9,10 @@ from pytest import approx
 from support import benchmark, extra_actions, frame, limited, random_frame, reference, seeds
 
 import mdp_lp
+from mdp_lp.dp.induction import optima
+from mdp_lp.lp.integer.fixing import ReducedCostFixing
+from mdp_lp.lp.matrices import matrices_of
+from mdp_lp.mdp.problem import Problem
 
 
 def test_one_action_a_state_may_inspect_part_of_a_batch():
@@ -26,8 +30,22 @@ def test_one_action_a_state_may_inspect_part_of_a_batch():
     assert solution.constraints["shadow_price"].isna().all()
 
 
+def random_arrays(rng, states, actions):
+    """Return the moves and the amounts, as [state, action, …]. Some moves are rare, or none."""
+    moves = rng.dirichlet(np.full(states, rng.choice([0.3, 3])), (states, actions))
+    moves = np.where(moves < 0.01, 0, moves)
+    return moves / moves.sum(axis=2, keepdims=True), rng.uniform(0, 5, (states, actions, 3))
+
+
+def table_of(moves, amounts, **keys):
+    rows = [
+        (f"s{s}", f"a{a}", f"s{n}", p, *amounts[s, a]) for (s, a, n), p in np.ndenumerate(moves)
+    ]
+    return mdp_lp.from_frame(frame(*rows, extra=["fuel", "crew"]), **keys)
+
+
 def every_total(moves, amounts, horizon, discount):
-    """Return the cost and the measures of each policy, from arrays [state, action, …]."""
+    """Return the cost and the measures of each policy. The last period's rule moves fastest."""
     states = np.arange(len(moves))
     rules = np.array(list(itertools.product(range(moves.shape[1]), repeat=len(moves))))
     mass, totals = np.full((1, len(moves)), 1 / len(moves)), np.zeros((1, amounts.shape[2]))
@@ -41,30 +59,18 @@ def every_total(moves, amounts, horizon, discount):
 @pytest.mark.parametrize("guesses", [True, False])
 @pytest.mark.parametrize("seed", seeds(8, 150))
 def test_ruling_out_actions_never_loses_the_best_policy(seed, guesses, monkeypatch):
-    """Rare moves make floors fall. Without guesses, the search alone must find the policy."""
+    """Without guesses, the search alone must find the policy."""
     if not guesses:
         monkeypatch.setattr("mdp_lp.lp.integer.incumbent.Incumbent.switch_from", lambda *_, **__: 0)
     rng = np.random.default_rng(seed)
     states, actions, horizon = [(3, 2, 6), (2, 3, 5), (4, 2, 4)][seed % 3]
-    moves = rng.dirichlet(np.full(states, rng.choice([0.3, 3])), (states, actions))
-    moves = np.where(moves < 0.01, 0, moves)
-    moves /= moves.sum(axis=2, keepdims=True)
-    amounts, discount = rng.uniform(0, 5, (states, actions, 3)), rng.choice([1, 0.9])
+    (moves, amounts), discount = random_arrays(rng, states, actions), rng.choice([1, 0.9])
     totals = every_total(moves, amounts, horizon, discount)
     most = (totals[totals[:, 0].argmin()] + 2 * totals[totals[:, 1:].sum(axis=1).argmin()]) / 3
     most = np.maximum(most, totals[totals[:, 1:].sum(axis=1).argmin()] + 0.01)
     bounded = {"fuel": 1, "crew": 2} if seed % 2 else {"fuel": 1}
-    rows = [
-        (f"s{s}", f"a{a}", f"s{n}", p, *amounts[s, a])
-        for (s, a, n), p in np.ndenumerate(moves)
-        if p
-    ]
-    model = mdp_lp.from_frame(
-        frame(*rows, extra=["fuel", "crew"]),
-        horizon=horizon,
-        discount=discount,
-        constraints={name: {"measure": name, "max": most[q]} for name, q in bounded.items()},
-    )
+    constraints = {name: {"measure": name, "max": most[q]} for name, q in bounded.items()}
+    model = table_of(moves, amounts, horizon=horizon, discount=discount, constraints=constraints)
     allowed = np.all([totals[:, q] <= most[q] for q in bounded.values()], axis=0)
     solution, least = mdp_lp.solve(model, deterministic=True), totals[allowed, 0].min()
     assert (solution.status, extra_actions(solution)) == ("optimal", 0)
@@ -122,3 +128,25 @@ def test_a_model_too_large_for_the_search_gets_a_rounding_and_its_gap(monkeypatc
     assert (solution.constraints["slack"] >= 0).all()
     assert 1e-7 < solution.gap < 1e-4
     assert "best rounding" in solution.notices[0]
+
+
+@pytest.mark.parametrize("seed", seeds(12, 100))
+def test_no_policy_near_the_bound_takes_an_action_that_is_ruled_out(seed):
+    rng, horizon = np.random.default_rng(seed), 4
+    moves, amounts = random_arrays(rng, 3, 2)
+    problem = Problem(table_of(moves, amounts, horizon=horizon))
+    matrices, (best,) = matrices_of(problem)[0], optima(problem, np.zeros(0))
+    excess = every_total(moves, amounts, horizon, 1)[:, 0] - best.objective
+    actions = np.array(list(itertools.product(range(2), repeat=3 * horizon))).reshape(
+        -1, horizon, 3
+    )
+    mass, visited = np.full((len(actions), 3), 1 / 3), []
+    for t in range(horizon):
+        visited.append(mass > 0)
+        mass = np.einsum("ps,psn->pn", mass, moves[np.arange(3), actions[:, t]])
+    for spare in np.quantile(excess, [0.003, 0.01, 0.03, 0.1]) + 1e-9:
+        allowed = np.ones(len(matrices), bool)
+        least = ReducedCostFixing(matrices).narrow(allowed, np.zeros(0), best, spare)
+        is_out = ~allowed.reshape(horizon, 3, 2)[np.arange(horizon)[:, None], np.arange(3), actions]
+        lost = (is_out & np.stack(visited, axis=1)).any(axis=(1, 2))
+        assert spare < least <= excess[lost].min(initial=np.inf) + 1e-9

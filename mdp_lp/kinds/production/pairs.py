@@ -86,8 +86,11 @@ class ProductionPairs(StateActions):
     @cached_property
     def _cell(self) -> Ints:
         """Number each pair by all that its successors depend on: y, and a row of next_condition."""
-        rows = len(self.mdp.next_condition)
-        return self.y * rows + self.outcome + (self.b > 0) * (rows // 2)
+        return self.y * len(self.mdp.next_condition) + self._condition_row
+
+    @property
+    def _condition_row(self) -> Ints:
+        return self.outcome + (self.b > 0) * len(self.mdp.maintained)
 
     def matrix(self) -> sparse.csr_array:
         mdp = self.mdp
@@ -108,19 +111,22 @@ class ProductionPairs(StateActions):
     @cached_property
     def _reach(self) -> tuple[Ints, Floats, Ints]:
         """The conditions that can come next, the rows of chances over them, and `_cell` anew."""
-        y, row = np.divmod(self._cell, len(self.mdp.next_condition))
-        used = np.bincount(row, minlength=len(self.mdp.next_condition)) > 0
-        conditions = np.flatnonzero(self.mdp.next_condition[used].any(axis=0))
-        chances = self.mdp.next_condition[used][:, conditions]
-        return conditions, chances, (used.cumsum() - 1)[row] * self.mdp.stock_levels + y
+        rows, row = self.mdp.next_condition, self._condition_row
+        used = np.zeros(len(rows), bool)
+        used[row] = True
+        conditions = np.flatnonzero(used @ rows)
+        first_cell = (used.cumsum() - 1) * self.mdp.stock_levels
+        return conditions, rows[used].take(conditions, axis=1), first_cell.take(row) + self.y
 
     def expect(self, values: Floats) -> Floats:
         (conditions, chances, cell), levels = self._reach, self.mdp.stock_levels
-        grids = values.reshape(-1, levels, self.mdp.conditions).transpose(0, 2, 1)
-        reached = grids[:, conditions]
-        after_demand = self.stock.expect(reached.reshape(-1, levels).T).T.reshape(reached.shape)
-        expected = (chances @ after_demand).reshape(len(grids), -1).take(cell, axis=1)
-        return expected.reshape(*values.shape[:-1], len(self))
+        # The rows of values come last, so that a pair's figures are fetched together.
+        reached = values.T.reshape(levels, self.mdp.conditions, -1).take(conditions, axis=1)
+        after_demand = self.stock.expect(reached.reshape(levels, -1)).reshape(reached.shape)
+        count = reached.shape[2]
+        by_cell = chances @ after_demand.swapaxes(0, 1).reshape(len(conditions), levels * count)
+        expected = by_cell.reshape(len(chances) * levels, count).take(cell, axis=0)
+        return expected.reshape(len(self), *values.shape[-2::-1]).T
 
     def advance(self, mass: Floats) -> Floats:
         mdp = self.mdp

@@ -21,7 +21,7 @@ def advantages(
     faint: float,
     control: Control,
 ) -> Iterator[tuple[Ints, Floats]]:
-    """Yield some rows and [row, pair], for the `wanted` pairs of `policy.mixed` from the last.
+    """Yield some rows and [pair, row], for the `wanted` pairs of `policy.mixed` from the last.
 
     It is one pass back with a vector of totals to go. The pairs' `regret` is summed as row −1, but
     a pair's own is left out. Only differences between states count. So a state that is seldom
@@ -30,7 +30,7 @@ def advantages(
     mdp, weights = block.mdp, block.weights * block.copies[:, None, None]
     counts = np.asarray(weights.any(axis=1))
     begins, peak = np.append(counts.argmax(axis=1), -1), np.zeros(len(weights) + 1)
-    rows, to_go, left = np.array([-1]), np.zeros((1, mdp.state_count)), len(regret)
+    rows, to_go, left = np.array([-1]), np.zeros((mdp.state_count, 1)), len(regret)
     unmixed = DecisionRule(rows[:0], rows[:0], np.zeros(0))
     for t in range(mdp.stages - 1, min(policy.mixed, default=mdp.stages) - 1, -1):
         control.check()
@@ -42,25 +42,28 @@ def advantages(
         )
         now = np.flatnonzero(counts[:, t])
         rows = np.append(rows, now[peak[now] == 0])
-        worth = np.zeros((len(rows), len(pairs)))
-        worth[: len(to_go)] = pairs.expect(to_go)
-        worth[0] *= mdp.discount
+        worth = np.zeros((len(pairs), len(rows)))
+        worth[:, : to_go.shape[1]] = pairs.expect(to_go.T).T
+        worth[:, 0] *= mdp.discount
         for q in np.flatnonzero(weights[now, :, t].any(axis=0)):
             here = np.flatnonzero(weights[rows, q, t] * (rows >= 0))
-            worth[here] += np.outer(weights[rows[here], q, t], pairs.measure(block.quantities[q]))
+            worth[:, here] += np.outer(
+                pairs.measure(block.quantities[q]), weights[rows[here], q, t]
+            )
 
-        values = worth[:, count:]
+        values = worth[count:]
         if count:
             groups, left = Groups(mixed.state), left - count
-            means = groups.sum(worth[:, :count] * mixed.probability)
+            means = groups.weighing(mixed.probability) @ worth[:count]
             some = np.flatnonzero(wanted[left : left + count])
-            yield rows, worth[:, some] - means[:, groups.spread(np.arange(means.shape[1]))[some]]
-            means[0] += groups.sum(regret[left : left + count] * mixed.probability)
-            state, values = np.append(state, groups.labels), np.hstack([values, means])
+            own = groups.spread(np.arange(len(means)))[some]
+            yield rows, worth.take(some, axis=0) - means.take(own, axis=0)
+            means[:, 0] += groups.sum(regret[left : left + count] * mixed.probability)
+            state, values = np.append(state, groups.labels), np.vstack([values, means])
         mass = masses[t, state]
-        values -= (values @ mass / mass.sum())[:, None]
-        spread = np.abs(values) @ mass
+        values -= mass @ values / mass.sum()
+        spread = mass @ np.abs(values)
         peak[rows] = np.maximum(np.maximum(peak[rows], spread), 1e-300)
         live = (begins[rows] < t) | (spread > faint * peak[rows])
-        rows, to_go = rows[live], np.zeros((live.sum(), mdp.state_count))
-        to_go[:, state] = values[live]
+        rows, to_go = rows[live], np.zeros((mdp.state_count, live.sum()))
+        to_go[state] = values if live.all() else values[:, live]

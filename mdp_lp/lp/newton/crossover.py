@@ -27,6 +27,7 @@ _FAINT = 1e-5  # as in `advantages`
 _SELDOM = 1e-9  # a state with less mass takes its best action
 _COOLING, _EASING = 30, 0.03
 _UNUSED = 1e-7  # a chance that only the interior point method's barrier keeps up
+_SHARP = 1e-9  # the barrier adds about this to each chance, which must not move a row
 _MOST_STEPS, _MOST_FAILURES, _MOST_PROJECTIONS = 8, 2, 6
 
 
@@ -88,7 +89,7 @@ def projected(ascent: Ascent, start: Iterate, control: Control) -> Iterate | Non
         blocks = zip(ascent.rivals, here.followed, strict=True)
         choices = [_in_use(*each, ascent.scale) for each in blocks]
         local = LocalDual(choices, here.overuse, ascent.units, _FAINT, control)
-        move = local.best_move_nearby(here.multipliers, heat, 1e-6 * ascent.damping.usual, 1e-6)
+        move = local.best_move_nearby(here.multipliers, heat, 1e-6 * ascent.damping.usual, _SHARP)
         followed = local.followed(move.chance, [f.policy.actions for f in here.followed], step == 0)
         here = Iterate(start.multipliers, start.bound, *outcome(ascent.problem, followed), followed)
         before, missed = missed, (here.overuse / ascent.units).max()

@@ -15,15 +15,16 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from mdp_lp.arrays import Floats, Groups
 from mdp_lp.control import Control
 from mdp_lp.lp.newton.banded import Banded
+from mdp_lp.tolerances import ROUNDING
 
 _MOST_STEPS = 80
 _TO_THE_EDGE, _HELD_AT = 0.95, 0.1  # of the way to 0, and of its value where a variable is held
-_LIGHT = 3e-4  # the share of the weight that a step may take past 0
+_LIGHT = 1e-3  # the share of the weight that a step may take past 0
 
 
 class Local(NamedTuple):
@@ -63,7 +64,7 @@ def maximise(local: Local, sharpness: float, control: Control) -> tuple[Floats, 
         unbalanced -= groups.spread(groups.sum(share * unbalanced))
         unmet = local.overuse + advantage.weighted_sum(z) + w - local.damping * move
         off = z @ np.abs(unbalanced) / local.mass.sum()
-        is_met = np.abs(unmet / local.units).max() <= sharpness**2
+        is_met = np.abs(unmet / local.units).max() <= max(sharpness**2, ROUNDING)
         if barrier <= aim and off <= max(30 * aim, heat.mean() / 1_000) and is_met:
             break
         scaled = centre(share, root)
@@ -95,28 +96,32 @@ class _Centring:
     """Takes each state's mean off its pairs' advantages, and scales them."""
 
     def __init__(self, advantage: Banded, groups: Groups) -> None:
-        edges = np.append(groups.starts, advantage.ends[-1])
-        self._advantage = advantage
-        self._cuts = [edges[(edges >= a) & (edges <= b)] for a, b in pairwise(advantage.ends)]
-        self._means = [
-            sparse.csr_array((np.ones(cut[-1] - cut[0]), np.arange(cut[-1] - cut[0]), cut - cut[0]))
-            for cut in self._cuts
-        ]
+        state = groups.spread(np.arange(len(groups.sizes)))
+        self._advantage, self._spans = (
+            advantage,
+            [slice(*ends) for ends in pairwise(advantage.ends)],
+        )
+        self._states = [Groups(state[span]) for span in self._spans]
+        self._means = [each.weighing(np.ones(each.sizes.sum())) for each in self._states]
 
     def __call__(self, share: Floats, scale: Floats) -> Banded:
-        parts, each = [], zip(self._advantage.parts, self._means, self._cuts, strict=True)
-        for (columns, entries), mean, cut in each:
-            mean.data = share[cut[0] : cut[-1]]
-            centred = (mean @ entries).repeat(np.diff(cut), axis=0)
+        parts, each = (
+            [],
+            zip(self._advantage.parts, self._spans, self._states, self._means, strict=True),
+        )
+        for (columns, entries), span, states, mean in each:
+            mean.data = share[span]
+            centred = (mean @ entries).repeat(states.sizes, axis=0)
             np.subtract(entries, centred, out=centred)
-            centred *= scale[cut[0] : cut[-1], None]
+            centred *= scale[span, None]
             parts.append((columns, centred))
         return Banded(parts, self._advantage.width)
 
 
 def _length(falls: Floats, weight: Floats) -> float:
     """Return the longest step that takes only some light pairs past 0. Those are then held back."""
-    steep = np.flatnonzero(falls > 1)
+    light = min(_LIGHT * weight.sum(), 0.5)
+    steep = np.flatnonzero(falls >= falls[weight >= light].max(initial=1))
     steep = steep[np.argsort(-falls[steep])]
-    passed = np.searchsorted(np.cumsum(weight[steep]), min(_LIGHT * weight.sum(), 0.5))
+    passed = np.searchsorted(np.cumsum(weight[steep]), light)
     return float(1 / falls[steep[passed]]) if passed < len(steep) else 1.0

@@ -24,7 +24,7 @@ from mdp_lp.mdp.policy import DecisionRule, Policy
 from mdp_lp.tolerances import ROUNDING
 
 _TRIAL = 0.01  # the chance with which an unused action is tried, to find where it leads
-_PERIODS_A_RUN = 12
+_PERIODS_A_RUN = 8
 _LEAST_PRIOR = 1e-10
 
 
@@ -89,7 +89,7 @@ class LocalDual:
         if not len(self._regret):
             return self._unopposed(multipliers, damping)
         regret = self._regret + later * self._later
-        return self._solved(regret, multipliers, temperature, damping, 1e-3)
+        return self._solved(regret, multipliers, temperature, damping, 1e-2)
 
     def best_move_nearby(
         self, multipliers: Floats, temperature: float, damping: Floats, sharpness: float
@@ -171,12 +171,12 @@ def _runs(choices: Choices, faint: float, control: Control) -> list[tuple[Ints, 
     mixed = Policy(policy.actions, rule.by_period(block.mdp.state_count))
     periods = advantages(block, mixed, reached, regret[listed], free[listed], faint, control)
     found = [each for each in periods if each[1].size][::-1]
-    runs = []
+    runs: list[tuple[Ints, Floats, Floats]] = []
     for first in range(0, len(found), _PERIODS_A_RUN):
         run = found[first : first + _PERIODS_A_RUN]
         rows = np.unique(np.concatenate([rows for rows, _ in run]))
-        entries, at = np.zeros((sum(amounts.shape[1] for _, amounts in run), len(rows))), 0
+        entries, at = np.zeros((sum(len(amounts) for _, amounts in run), len(rows))), 0
         for some, amounts in run:
-            entries[at : (at := at + amounts.shape[1]), rows.searchsorted(some)] = amounts.T
+            entries[at : (at := at + len(amounts)), rows.searchsorted(some)] = amounts
         runs.append((block.rows[rows[1:]], entries[:, 0], entries[:, 1:]))
     return runs

@@ -15,6 +15,7 @@ from contextlib import suppress
 import numpy as np
 
 from mdp_lp.arrays import Floats
+from mdp_lp.blas import one_blas_thread
 from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.errors import InfeasibleError, LimitError, SolverError
 from mdp_lp.lp.decomposition.column import Column, LagrangianBound
@@ -30,7 +31,7 @@ from mdp_lp.tolerances import GAP, PRICE_GAP, ROUNDING, ROW_ROUNDING
 # A step lists pairs in NumPy, which on a large model takes as long as dozens of compiled rounds.
 _LARGE_STATES, _ROWS_IF_LARGE = 1_000_000, 30
 _FEW_BROKEN = 3
-_NEAR = 1e-5  # the gap from which the crossover is tried
+_NEAR = 1e-4  # the gap from which the crossover is tried
 _MOST_STEPS, _MOST_IDLE_STEPS = 100, 10
 _MOST_CROSSOVERS = 4  # more fail alike, where a row can only just be met
 _KEPT_POLICIES = 3
@@ -84,6 +85,7 @@ class _Search:
         self._best: Iterate | None = None  # it meets the rows
         self._recent: deque[Sequence[Column]] = deque(maxlen=_KEPT_POLICIES)
 
+    @one_blas_thread()
     def run(self, target: float) -> None:
         self._control.report("looking for first prices")
         ascent, near = Ascent(self._problem, self.proof, self._control), _NEAR
@@ -135,6 +137,7 @@ class _Search:
         if proof.bound > ROW_ROUNDING * proof.charged:
             raise InfeasibleError
 
+    @one_blas_thread()
     def result(self) -> Result | None:
         if self._best is None:
             return None
