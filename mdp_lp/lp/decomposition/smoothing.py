@@ -7,6 +7,7 @@ is tried first. If its column does not help the master, the next guess falls bac
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -26,7 +27,7 @@ _MOST_MISSES = 3
 class DualSmoothing:
     def __init__(self, tried: Sequence[LagrangianBound], tableau: Tableau) -> None:
         self.best: LagrangianBound | None = None
-        self._slopes: list[tuple[float, float]] = []
+        self._sides: dict[bool, LagrangianBound] = {}  # of a lone row: the nearest over, and under
         self._rows_per_column = len(tableau.limits) / tableau.block_count
         # A fleet's master knows far more of the bound than one plane a round would tell. And a
         # shift's bound holds only at prices that sum as the duals do, as any mean of duals does.
@@ -47,7 +48,10 @@ class DualSmoothing:
                 self._bundle.add(proof, self.best)
         if self.best is None or proof.bound >= self.best.bound:
             self.best = proof
-        self._slopes.append((proof.multipliers[0], proof.overuse[0]))
+        if len(proof.multipliers) == 1:
+            is_over = bool(proof.overuse[0] > 0)
+            both = self._sides.get(is_over, proof), proof
+            self._sides[is_over] = (max if is_over else min)(both, key=lambda p: p.multipliers[0])
 
     def guess(self, mix: Mix) -> Floats:
         """Return multipliers to price at: the mix's own where there is no better guess."""
@@ -55,8 +59,8 @@ class DualSmoothing:
         if best is None:
             return duals
         if len(duals) == 1:
-            root = None if self._misses else self._secant_root()
-            return duals if root is None else np.array([root])
+            top = None if self._misses else self._top_of_cubic()
+            return duals if top is None else (duals + top) / 2
         if self._bundle:
             if self._misses >= _MOST_MISSES:
                 return duals
@@ -80,21 +84,24 @@ class DualSmoothing:
     @property
     def knows_the_price(self) -> bool:
         """Whether a lone row's price is known closely enough, whatever the gap."""
-        low, high = self._bracket()
-        lone = self.best is not None and len(self.best.multipliers) == 1
-        return lone and bool(high - low <= PRICE_BRACKET * low)
+        if len(self._sides) < 2:
+            return False
+        low, high = (self._sides[is_over].multipliers[0] for is_over in (True, False))
+        return bool(high - low <= PRICE_BRACKET * low)
 
-    def _bracket(self) -> tuple[float, float]:
-        low = max((price for price, over in self._slopes if over > 0), default=-np.inf)
-        return low, min((price for price, over in self._slopes if over <= 0), default=np.inf)
+    def _top_of_cubic(self) -> float | None:
+        """Fit the bound and its slope on both sides of a lone price, and return where that peaks.
 
-    def _secant_root(self) -> float | None:
-        """Return where the two nearest misses of a lone limit say that it is met exactly."""
-        low, high = self._bracket()
-        if not np.isfinite(high - low):
+        That is right where the bound is smooth, as the master's dual is where it has one kink.
+        """
+        if len(self._sides) < 2:
             return None
-        (p, f), (q, g) = sorted(self._slopes, key=lambda slope: abs(slope[1]))[:2]
-        if f == g or self._slopes[-1][0] not in (p, q):
+        low, high = self._sides[True], self._sides[False]
+        rise, fall = float(low.overuse[0]), float(high.overuse[0])
+        if (width := float(high.multipliers[0] - low.multipliers[0])) <= 0:
             return None
-        root = p - f * (q - p) / (g - f)
-        return float(root) if low < root < high else None
+        mean = min(max((high.bound - low.bound) / width, fall), rise)
+        # Nocedal and Wright (2006), equation 3.59, for a maximum.
+        d1 = 3 * mean - rise - fall
+        d2 = math.sqrt(d1 * d1 - rise * fall)
+        return float(high.multipliers[0]) - width * (d2 - fall - d1) / (rise - fall + 2 * d2)
