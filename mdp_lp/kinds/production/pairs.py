@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp import limits
-from mdp_lp.arrays import Flags, Floats, Ints
+from mdp_lp.arrays import Flags, Floats, Ints, joined_ranges
 from mdp_lp.errors import TooLargeError
 from mdp_lp.kinds.production import events
 from mdp_lp.kinds.production.stock import drawn_in_lots
@@ -98,13 +98,18 @@ class ProductionPairs(StateActions):
         y, row = np.divmod(cells, len(mdp.next_condition))
         spread = (mdp.next_condition > 0).sum(axis=1)
         require_writable((self.stock.successors()[y] * spread[row])[cell].sum())
-        stock, rows = self.stock.matrix(), np.unique(row)
-        parts = [
-            sparse.kron(stock[y[row == r]], sparse.csr_array(mdp.next_condition[[r]]), "csr")
-            for r in rows
-        ]
-        position = np.argsort(np.argsort(row, kind="stable"))
-        matrix = sparse.csr_array(sparse.vstack(parts, format="csr"))[position[cell]]
+        stock, wear = self.stock.matrix()[y], sparse.csr_array(mdp.next_condition)
+        # Each of a cell's next stock levels goes with each of its next conditions.
+        of_entry = row.repeat(np.diff(stock.indptr))
+        sizes = spread[of_entry]
+        worn = joined_ranges(wear.indptr[of_entry], sizes)
+        state = (stock.indices * mdp.conditions).repeat(sizes) + wear.indices[worn]
+        layout = (
+            stock.data.repeat(sizes) * wear.data[worn],
+            state,
+            np.append(0, sizes.cumsum())[stock.indptr],
+        )
+        matrix = sparse.csr_array(layout, (len(cells), mdp.state_count))[cell]
         matrix.eliminate_zeros()
         return matrix
 
