@@ -9,6 +9,7 @@ import pytest
 from oracle import Literal
 from pytest import approx
 from quantecon.markov import DiscreteDP, backward_induction
+from scipy import stats
 from support import BUDGET, ROOT, benchmark, random_frame, random_plant, seeds
 
 import mdp_lp
@@ -108,3 +109,22 @@ def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
         return 2 * amounts[0]
 
     assert jit.compiled(doubled)(np.ones(1)) == 2
+
+
+def test_a_very_rare_demand_counts_where_nothing_else_costs_anything():
+    """Only the second period's shortage costs, and the first all but never uses up the stock."""
+    model = benchmark(
+        "year",
+        {
+            "horizon": 2,
+            "constraints": None,
+            "start.inventory": 120,
+            "demand": {"distribution": "poisson", "mean": [40, 0.5]},
+            "inventory": {"capacity": 201, "holding_cost": 0, "shortage_cost": [0, 1]},
+        },
+    )
+    first, second = np.arange(300)[:, None], np.arange(40)
+    chances = stats.poisson.pmf(first, 40) * stats.poisson.pmf(second, 0.5)
+    expected = (chances * np.maximum(second - np.maximum(120 - first, 0), 0)).sum()
+    solution = mdp_lp.solve(model)
+    assert (solution.objective, solution.totals["cost"]) == approx([expected] * 2, rel=1e-9, abs=0)

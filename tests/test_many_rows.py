@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mdp_lp
 from mdp_lp.control import Control
 from mdp_lp.lp.decomposition.simplex import Simplex
+from mdp_lp.lp.highs import Highs
 
 
 @pytest.fixture(autouse=True)
@@ -145,3 +146,43 @@ def test_the_host_program_gets_its_blas_threads_back():
         before = threads()
         mdp_lp.solve(weekly(), "decomposition", progress=lambda _: during.update(threads()))
         assert (min(during), threads()) == (1, before)
+
+
+@pytest.mark.parametrize("name", ["budgets", "a discount", "seasons and imperfect repair"])
+def test_a_few_rows_have_the_lp_s_optimum_and_prices(name):
+    windows = {"measure": "maintenance_cost", "every": 2, "max": 0.9}
+    model = weekly(**CASES[name], **{"constraints.budget": windows})
+    solution, by_lp = mdp_lp.solve(model, "decomposition"), mdp_lp.solve(model, "lp")
+    assert solution.objective == approx(by_lp.objective, rel=1e-9)
+    prices = [each.constraints["shadow_price"].tolist() for each in (solution, by_lp)]
+    assert prices[0] == approx(prices[1], rel=1e-4, abs=1e-9)
+
+
+def test_the_bundle_saves_rounds(monkeypatch):
+    def rounds():
+        said = []
+        assert mdp_lp.solve(model, progress=said.append).status == "optimal"
+        return len(said)
+
+    model = benchmark("year", {"constraints.budget.every": 9, "constraints.budget.max": 22.5})
+    with_it = rounds()
+    monkeypatch.setattr("mdp_lp.lp.decomposition.smoothing._MOST_BUNDLE_ROWS", 0)
+    assert with_it < 0.8 * rounds()
+
+
+def test_a_master_that_lets_columns_go_keeps_its_optimum(monkeypatch):
+    machines = {
+        f"m{n}": {"model": baseline(), "set": {"demand.p": 0.2 + n / 50, "start.machine": n % 3}}
+        for n in range(9)
+    }
+    constraints = {
+        "crew": each("maintenance_count", max=1),
+        "fill": {"measure": "fill_rate", "min": 0.8},
+    }
+    model, dropped = mdp_lp.FleetModel(horizon=4, machines=machines, constraints=constraints), []
+    delete = Highs.delete_columns
+    monkeypatch.setattr(Highs, "delete_columns", lambda h, c: (dropped.extend(c), delete(h, c)))
+    monkeypatch.setattr("mdp_lp.lp.decomposition.master_highs._FEW_COLUMNS", 0)
+    solution = mdp_lp.solve(model, "decomposition")
+    assert dropped
+    assert solution.objective == approx(mdp_lp.solve(model, "lp").objective, rel=1e-9)

@@ -1,4 +1,5 @@
 import json
+import shutil
 from dataclasses import replace
 
 import pandas as pd
@@ -18,8 +19,22 @@ from support import (
     thinned,
 )
 from test_constraints import random_constraints
+from typer.testing import CliRunner
 
 import mdp_lp
+from mdp_lp.cli import app
+
+
+@pytest.fixture(scope="module")
+def budget_results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("budget") / "out"
+    assert CliRunner().invoke(app, ["solve", str(BUDGET), "--out", str(folder)]).exit_code == 0
+    return folder
+
+
+@pytest.fixture
+def saved_budget(budget_results, tmp_path):
+    shutil.copytree(budget_results, tmp_path / "out")
 
 
 def corrupted(solution, **changes):
@@ -204,8 +219,8 @@ def test_results_stored_in_format_1_are_verified(results):
         ("constraints", 0, "name", "other", "each constraint's reported figures"),
     ],
 )
+@pytest.mark.usefixtures("saved_budget")
 def test_an_edited_cell_of_saved_results_is_found(cli, tmp_path, file, row, column, value, check):
-    cli("solve", BUDGET, "--out", "out")
     table = pd.read_csv(path := tmp_path / "out" / f"{file}.csv")
     table.loc[row, column] = value
     table.to_csv(path, index=False)
@@ -226,8 +241,8 @@ def test_an_edited_cell_of_saved_results_is_found(cli, tmp_path, file, row, colu
     ],
     ids=lambda change: next(iter(change)),
 )
+@pytest.mark.usefixtures("saved_budget")
 def test_an_edited_summary_is_found(cli, tmp_path, change):
-    cli("solve", BUDGET, "--out", "out")
     path = tmp_path / "out" / "summary.json"
     path.write_text(
         json.dumps(json.loads(path.read_text(encoding="utf-8")) | change), encoding="utf-8"
@@ -245,13 +260,13 @@ def test_an_edited_summary_is_found(cli, tmp_path, change):
         "horizon=5",
     ],
 )
+@pytest.mark.usefixtures("saved_budget")
 def test_results_of_another_model_disagree(cli, change):
-    cli("solve", BUDGET, "--out", "out")
     assert "DISAGREES" in cli("verify", BUDGET, "out", "--set", change, status=1)
 
 
+@pytest.mark.usefixtures("saved_budget")
 def test_results_that_cannot_be_read_against_the_model_are_refused(cli):
-    cli("solve", BUDGET, "--out", "out")
     assert "no such inventory" in cli(
         "verify", BUDGET, "out", "--set", "inventory.capacity=5", status=2
     )
