@@ -47,4 +47,20 @@ class Control:
             self._progress(text)
 
 
+class Stopwatch(Control):
+    """Its clock runs only inside `with`, for work that is done piecemeal. Ctrl-C uses it up."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__(seconds)
+        self._spent = 0.0
+
+    def __enter__(self) -> None:
+        self._started = time.perf_counter() - self._spent
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._spent = self.elapsed
+        if kind is not None and issubclass(kind, KeyboardInterrupt):
+            self._allowed = 0
+
+
 UNLIMITED = Control()

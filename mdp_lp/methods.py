@@ -49,6 +49,7 @@ METHODS = ("auto", "lp", "decomposition", "dp")
 # In units of `lp_work`, of which half a million take about a second.
 _UNNOTICED_LP, _BEARABLE_LP = 100_000, 50_000_000
 _MASTER_WORK, _NEWTON_WORK = 2_500, 400_000  # by the square of the rows, and for any number
+_SHORT_LIMIT = 5  # seconds, of which loading Pyomo would be a good part
 _BEYOND = "its figures span more than HiGHS can resolve. Use the method decomposition."
 
 
@@ -97,7 +98,9 @@ def solve(
     problem = problem_of(model, control, method, one_action=deterministic)
     if problem.beliefs:
         return _by_cards(problem, method, control, gap, deterministic)
-    routes = [_Route(method)] if method != "auto" else _routes(problem, _prefers_lp(problem))
+    routes = (
+        [_Route(method)] if method != "auto" else _routes(problem, _prefers_lp(problem, control))
+    )
     return _first_answer(problem, routes, control, executor, deterministic, gap or None)
 
 
@@ -151,10 +154,10 @@ def require_exact(problem: Problem, what: str) -> Problem:
     return problem
 
 
-def _prefers_lp(problem: Problem) -> bool:
+def _prefers_lp(problem: Problem, control: Control) -> bool:
     """The LP is written out where nobody would notice, or where its rows make it the quicker."""
     other = min(_master_work(problem), _NEWTON_WORK if has_many_rows(problem) else _BEARABLE_LP)
-    return lp_work(problem) <= max(other, _UNNOTICED_LP)
+    return lp_work(problem) <= max(other, _UNNOTICED_LP * (control.remaining > _SHORT_LIMIT))
 
 
 def _master_work(problem: Problem) -> float:
@@ -214,7 +217,7 @@ def solve_problem(
             if result.status == "interrupted":
                 raise KeyboardInterrupt  # the policy so far may randomise
             result = solve_one_action(problem, result, control, gap)
-    return solution_from(with_prices(problem, result, pool), method, control)
+    return solution_from(with_prices(problem, result, pool, control), method, control)
 
 
 def _by_lp(problem: Problem, control: Control, warm_start: bool) -> Result:

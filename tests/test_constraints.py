@@ -292,3 +292,19 @@ def test_a_discounted_total_s_chance_is_simulated():
     keys = {"start": {"a": 0.3, "b": 0.7}, "constraints": {"fuel": {"measure": "fuel", "max": 1}}}
     model = mdp_lp.from_frame(table, horizon="infinite", discount=0.5, **keys)
     assert mdp_lp.solve(model).constraints["chance_broken"][0] == approx(0.3, abs=0.02)
+
+
+def test_a_nearest_bound_that_cures_only_one_conflict_says_so():
+    constraints = {
+        "output": {"measure": "units_produced", "max": 10},
+        "low": {"measure": "fill_rate", "min": 0.6},
+        "high": {"measure": "fill_rate", "min": 0.8},
+    }
+    with pytest.raises(mdp_lp.InfeasibleError) as refusal:
+        mdp_lp.solve(baseline({"constraints": constraints}))
+    found = {c.name: "then conflict" in c.advice for c in refusal.value.conflicts}
+    assert found == {"output": True, "low": True}
+    del constraints["low"]
+    with pytest.raises(mdp_lp.InfeasibleError) as refusal:
+        mdp_lp.solve(baseline({"constraints": constraints}))
+    assert "then conflict" not in str(refusal.value)

@@ -15,7 +15,9 @@ from mdp_lp.lp.highs import Highs
 @pytest.fixture(autouse=True)
 def no_ranges(monkeypatch):
     """The range of each price takes far longer than these solves."""
-    monkeypatch.setattr("mdp_lp.lp.prices.sensitivity.EXACT_STATES", 0)
+    monkeypatch.setattr(
+        "mdp_lp.lp.prices.sensitivity.Sensitivity.range", lambda *_: np.full(2, np.nan)
+    )
 
 
 def each(measure, **keys):
@@ -123,7 +125,7 @@ def test_auto_counts_the_rows():
 
 def test_where_the_steps_give_up_the_master_finishes_and_auto_turns_to_the_lp(monkeypatch):
     monkeypatch.setattr("mdp_lp.lp.newton.solve._MOST_STEPS", 1)
-    monkeypatch.setattr("mdp_lp.methods._prefers_lp", lambda problem: False)
+    monkeypatch.setattr("mdp_lp.methods._prefers_lp", lambda *_: False)
     model, said = weekly(), []
     by_auto = mdp_lp.solve(model, progress=said.append)
     assert by_auto.method == "lp"
@@ -186,3 +188,13 @@ def test_a_master_that_lets_columns_go_keeps_its_optimum(monkeypatch):
     solution = mdp_lp.solve(model, "decomposition")
     assert dropped
     assert solution.objective == approx(mdp_lp.solve(model, "lp").objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-3])
+def test_a_policy_within_a_gap_is_at_a_vertex_too(gap):
+    model = weekly(
+        **{"constraints.budget": {"measure": "maintenance_cost", "every": 4, "max": 1.5}}
+    )
+    solution = mdp_lp.solve(model, "decomposition", gap=gap)
+    assert solution.status == "within_gap"
+    assert extra_actions(solution) <= (solution.constraints["slack"] < 1e-9).sum()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from oracle import Literal
 from pytest import approx
-from support import benchmark, extra_actions, frame, limited, random_frame, reference, seeds
+from support import BUDGET, benchmark, extra_actions, frame, limited, random_frame, reference, seeds
 
 import mdp_lp
 from mdp_lp.dp.induction import optima
@@ -150,3 +150,15 @@ def test_no_policy_near_the_bound_takes_an_action_that_is_ruled_out(seed):
         is_out = ~allowed.reshape(horizon, 3, 2)[np.arange(horizon)[:, None], np.arange(3), actions]
         lost = (is_out & np.stack(visited, axis=1)).any(axis=(1, 2))
         assert spare < least <= excess[lost].min(initial=np.inf) + 1e-9
+
+
+def test_a_constraint_that_plays_no_part_is_not_blamed():
+    model = limited({"horizon": 1}, measure="setups", min=0.5, max=0.5)
+    model = model.with_changes({"constraints.loose": {"measure": "units_produced", "max": 100}})
+    with pytest.raises(mdp_lp.InfeasibleError) as refusal:
+        mdp_lp.solve(model, deterministic=True)
+    assert [conflict.name for conflict in refusal.value.conflicts] == ["limit"]
+
+
+def test_an_unproved_cost_of_not_randomising_is_an_upper_bound(cli):
+    assert "costs at most" in cli("solve", BUDGET, "--deterministic", "--gap", 0.01)

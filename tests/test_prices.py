@@ -1,5 +1,8 @@
 """Prices with their ranges, and bans. Right values are differences of the literal LP's optima."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -182,3 +185,23 @@ def test_a_price_that_could_not_be_settled_is_marked(monkeypatch):
     solution = mdp_lp.solve(baseline({"constraints": copies}))
     priced = solution.constraints.query("shadow_price != 0")  # each is worth nothing alone
     assert set(priced["price_note"]) == {"at most"} and priced["price_to"].isna().all()
+
+
+def test_ranges_are_left_empty_once_the_time_limit_has_passed(monkeypatch):
+    solution = mdp_lp.solve(mdp_lp.example("budget"), time_limit=4)
+    assert solution.method == "decomposition"  # loading Pyomo could use up so short a limit
+    clock = itertools.count(step=10)
+    monkeypatch.setattr("mdp_lp.control.time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    row = solution.constraints.iloc[0]
+    assert row["shadow_price"] < 0
+    assert row[["price_from", "price_to"]].isna().all()
+
+
+def test_ctrl_c_during_the_ranges_keeps_the_answer(cli, monkeypatch):
+    def pressed(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mdp_lp.lp.prices.curve.Curve.piece", pressed)
+    result = cli("solve", BUDGET, "--json", status=130)
+    assert (result["status"], result["objective"]) == ("optimal", approx(85.4914315))
+    assert result["constraints"][0]["price_from"] is None

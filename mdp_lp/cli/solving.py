@@ -11,6 +11,7 @@ import typer
 import mdp_lp
 from mdp_lp.cli import common
 from mdp_lp.cli.common import Force, Jobs, Json, ModelFile, Scheduler, Sets
+from mdp_lp.control import Progress
 from mdp_lp.errors import InfeasibleError, Interrupted, LimitError
 
 # Below about this many machines, starting worker processes takes longer than they save.
@@ -77,6 +78,7 @@ def solve(
                     progress=progress,
                     executor=executor,
                 )
+                _find_ranges(solution, progress)
         except Interrupted as stop:
             solution, status = stop.solution, common.INTERRUPTED
         except (InfeasibleError, LimitError) as error:
@@ -89,6 +91,16 @@ def solve(
             common.tell(f"Wrote {'the folder ' * bool(out.suffix and out.is_dir())}{out}")
         common.emit(as_json, solution.summary, solution_parts(solution))
     raise typer.Exit(status or (common.LIMIT if solution.status == "limit" else 0))
+
+
+def _find_ranges(solution: mdp_lp.Solution, progress: Progress | None) -> None:
+    """They can take longer than the solve. After Ctrl-C those not yet found stay empty."""
+    try:
+        if progress:
+            progress("finding the ranges of the prices")
+        _ = solution.constraints
+    except KeyboardInterrupt:
+        raise Interrupted(solution) from None
 
 
 def _pricing_workers(model: mdp_lp.Model, jobs: int | None, scheduler: str | None) -> Any:

@@ -101,7 +101,8 @@ def headline_parts(solution: Solution) -> Parts:
         extra = abs(solution.objective - relaxed)
         extra *= extra > NO_DIFFERENCE * abs(relaxed)
         yield Paragraph(
-            f"One action a state costs {spelt(extra)} more "
+            f"One action a state costs {'at most ' * (solution.status != 'optimal')}"
+            f"{spelt(extra)} more "
             f"than the LP's {spelt(relaxed, 9)}, which may randomise. There are no shadow prices."
         )
     for notice in solution.notices[len(solution.model.notices) :]:

@@ -99,7 +99,7 @@ class Highs:
                 self._cost_unit = float(_power_of_two(max(np.median(sizes), 1e-12 * sizes.max())))
         self.trimmed = _trim(matrix)
         self._integer = arrays.integer is not None and bool(arrays.integer.any())
-        self._has_basis = warm
+        self._has_basis, self._brief_size = warm, 100_000 if warm else 10_000
         self._highs = _new_solver()
         for name, value in _OPTIONS.items():
             self._set(name, value)
@@ -135,6 +135,10 @@ class Highs:
     def prefer_primal_simplex(self) -> None:
         """New columns leave the basis feasible, so primal simplex carries on from it."""
         self._set("simplex_strategy", 4)
+
+    def limit_pivots(self, most: int) -> None:
+        """Past that, `solve` goes on to its other algorithms."""
+        self._set("simplex_iteration_limit", most)
 
     def add_columns(self, cost: Floats, columns: sparse.csc_array) -> None:
         columns.data /= self._row_unit[columns.indices]
@@ -217,7 +221,7 @@ class Highs:
     def _interruptible(self) -> Iterator[list[bool]]:
         """Pass Ctrl-C on to HiGHS, which would otherwise finish the run first."""
         pressed: list[bool] = []
-        brief = self._highs.getNumNz() < 100_000 and not self._integer
+        brief = self._highs.getNumNz() < self._brief_size and not self._integer
         if brief or threading.current_thread() is not threading.main_thread():
             yield pressed
             return

@@ -108,6 +108,10 @@ class LpMatrices:
     def by_stage(self, figures: Any) -> list[Any]:
         return np.split(figures, self.starts[1:-1])
 
+    def select(self, which: Flags, control: Control) -> LpMatrices:
+        stages = zip(self.stages, self.by_stage(which), strict=True)
+        return LpMatrices(self.block, [pairs.select(some) for pairs, some in stages], control)
+
     def lists(self, pairs: StateActions) -> bool:
         """Tell whether the pairs are of this machine."""
         return pairs.mdp.uncapped is self.mdp.uncapped

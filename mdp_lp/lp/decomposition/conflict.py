@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from mdp_lp.arrays import Floats
 from mdp_lp.control import Control
-from mdp_lp.errors import Conflict, InfeasibleError, LimitError, TooLargeError
+from mdp_lp.errors import Conflict, InfeasibleError, LimitError, SolverError, TooLargeError
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.decomposition.master import Mix
 from mdp_lp.lp.decomposition.refinement import decomposition_of
 from mdp_lp.mdp.problem import Problem
 from mdp_lp.mdp.side import Scoped
 from mdp_lp.model.base import Model
-from mdp_lp.tolerances import RATIO_STEP
+from mdp_lp.tolerances import LOOSENING, RATIO_STEP
 
 _Item = TypeVar("_Item")
 _OTHER = {"min": "max", "max": "min"}
@@ -87,13 +89,28 @@ class Diagnosis:
         return True
 
     def conflicts(self, constraints: Sequence[Scoped]) -> list[Conflict]:
-        bounds = bounds_of(constraints)
+        bounds = every = bounds_of(constraints)
         try:
             bounds = irreducible(bounds, self.feasible)
-            return [self._conflict(b, [o for o in bounds if o is not b]) for b in bounds]
+            found = [self._conflict(b, [o for o in bounds if o is not b]) for b in bounds]
+            return [self._if_no_cure(*each, every) for each in zip(found, bounds, strict=True)]
         except LimitError:
             advice = "time ran out before its part in the conflict was found"
             return [Conflict(bound.scoped.name, bound.side, None, advice) for bound in bounds]
+
+    def _if_no_cure(self, conflict: Conflict, bound: Bound, every: list[Bound]) -> Conflict:
+        """Say so if a constraint outside the conflict would still not be met."""
+        if conflict.nearest is None or len(every) == 1:
+            return conflict
+        level = conflict.nearest + (1 if bound.side == "max" else -1) * LOOSENING * abs(
+            conflict.nearest
+        )
+        with suppress(SolverError):
+            if not self.feasible([bound.at(level) if b is bound else b for b in every]):
+                return replace(
+                    conflict, advice=f"{conflict.advice}, but other constraints then conflict"
+                )
+        return conflict
 
     def _conflict(self, bound: Bound, others: list[Bound]) -> Conflict:
         constraint, side = bound.scoped.constraint, bound.side

@@ -377,7 +377,7 @@ class Decomposition:
 
     def _result(self, mix: Mix, proof: LagrangianBound, hurry: bool = False) -> Result:
         greedy = [column.actions(self.problem) for column in proof.columns]
-        result = markov_policy(self.problem, mix, greedy, hurry)
+        result = markov_policy(self.problem, mix, proof.bound, greedy, hurry)
         return result.amended(bound=proof.bound, multipliers=proof.multipliers)
 
 

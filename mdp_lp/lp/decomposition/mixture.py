@@ -39,12 +39,20 @@ class UnenteredLoopError(EndlessError):
     action: Ints
 
 
-def markov_policy(problem: Problem, mix: Mix, greedy: Sequence[Ints], hurry: bool) -> Result:
-    """Return the simplest policy that, followed exactly, earns the mix."""
+def markov_policy(
+    problem: Problem, mix: Mix, bound: float, greedy: Sequence[Ints], hurry: bool
+) -> Result:
+    """Return the simplest policy that, followed exactly, earns the mix.
+
+    Short of the optimum, the way to a vertex may also bring its cost nearer the `bound`.
+    """
     for result in _candidates(problem, mix, greedy, hurry):
         if (
             result.ends
-            and result.distance_to(mix.objective) <= GAP / 10
+            and (
+                result.distance_to(mix.objective) <= GAP / 10
+                or bound <= result.cost <= mix.objective
+            )
             and (result.excess <= EXCESS / 10).all()
         ):
             break

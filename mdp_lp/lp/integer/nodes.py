@@ -71,12 +71,8 @@ class Nodes:
 
     def within(self, node: Flags) -> Nodes:
         """Return the nodes below this one, with an LP that has no other columns."""
-        machines = []
-        for whole, allowed in zip(self._machines, self._by_machine(node), strict=True):
-            stages = zip(whole.stages, whole.by_stage(allowed), strict=True)
-            machines.append(
-                LpMatrices(whole.block, [p.select(ok) for p, ok in stages], self._control)
-            )
+        each = zip(self._machines, self._by_machine(node), strict=True)
+        machines = [whole.select(allowed, self._control) for whole, allowed in each]
         return Nodes(self._problem, machines, self._control)
 
     def _by_machine(self, node: Flags) -> list[Flags]:

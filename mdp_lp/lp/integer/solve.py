@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,17 +10,19 @@ import numpy as np
 from mdp_lp.control import Control
 from mdp_lp.errors import (
     Conflict,
+    EndlessError,
     InfeasibleError,
     LimitError,
-    MdpLpError,
     SolverError,
     TooLargeError,
 )
+from mdp_lp.lp.decomposition.conflict import irreducible
 from mdp_lp.lp.decomposition.loop import Decomposition
 from mdp_lp.lp.integer.incumbent import Incumbent
 from mdp_lp.lp.integer.search import BranchAndBound
 from mdp_lp.lp.matrices import require_memory
 from mdp_lp.mdp.problem import Problem
+from mdp_lp.mdp.side import Scoped
 from mdp_lp.model.fleet import one_by_one
 from mdp_lp.results.result import IntegerSearch, Result, status_after
 from mdp_lp.tolerances import GAP
@@ -32,6 +35,16 @@ def solve_one_action(
     problem: Problem, relaxed: Result, control: Control, gap: float | None
 ) -> Result:
     """`relaxed` is the LP's optimum. The result has no prices."""
+    found = _best_policy(problem, relaxed, control, gap)
+    if isinstance(found, Problem):
+        raise InfeasibleError(_conflicts(found, control.quiet()))
+    return found
+
+
+def _best_policy(
+    problem: Problem, relaxed: Result, control: Control, gap: float | None
+) -> Result | Problem:
+    """If there is no such policy, return the problem in which that was proved."""
     assert relaxed.bound is not None
     incumbent = Incumbent(problem, relaxed, control, max(gap or 0, GAP / 2))
     search: BranchAndBound | None = None
@@ -57,7 +70,9 @@ def solve_one_action(
         why, search = _TOO_LARGE, None
     bound = relaxed.bound if search is None else search.bound
     if incumbent.best is None:
-        raise _no_policy(problem, bound)
+        if np.isfinite(bound):
+            raise SolverError(f"No policy with one action a state was found, but {_UNSETTLED}.")
+        return incumbent.problem
     lp_cost = min(relaxed.cost, bound) if relaxed.status == "optimal" else None
     result = replace(incumbent.best, bound=bound, search=IntegerSearch(search is not None, lp_cost))
     proved = result.within(gap, why)
@@ -79,9 +94,17 @@ def _with_machines_apart(shared: Incumbent, control: Control) -> Incumbent:
     return incumbent
 
 
-def _no_policy(problem: Problem, bound: float) -> MdpLpError:
-    if np.isfinite(bound):
-        return SolverError(f"No policy with one action a state was found, but {_UNSETTLED}.")
-    advice = "it can be met, but only by a policy that randomises"
-    names = dict.fromkeys(row.constraint.name for row in problem.rows)
-    return InfeasibleError([Conflict(name, "", None, advice) for name in names])
+def _conflicts(problem: Problem, control: Control) -> list[Conflict]:
+    """Name the constraints that only randomising meets, without those that play no part."""
+
+    def can_be_met(some: list[Scoped]) -> bool:
+        fewer = Problem(problem.model, some, one_action=True, merge=False)
+        relaxed = Decomposition(fewer, control).solve()
+        return isinstance(_best_policy(fewer, relaxed, control, np.inf), Result)
+
+    needed = problem.constraints
+    with suppress(LimitError, SolverError, EndlessError):
+        needed = irreducible(needed, can_be_met)
+    together = " with the others" * (len(needed) > 1)
+    advice = f"it can be met{together}, but only by a policy that randomises"
+    return [Conflict(each.name, "", None, advice) for each in needed]

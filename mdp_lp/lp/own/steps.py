@@ -155,9 +155,8 @@ class WithSteps(Decomposition):
         problem = self._machines.with_limits(np.where(used[1], np.maximum(left, used[0]), left))
         weights = [(column, weight) for column, weight in mix.weights if column.block < count]
         greedy = [column.actions(problem) for column in proof.columns[:count]]
-        result = markov_policy(
-            problem, mix._replace(objective=float(cost[0]), weights=weights), greedy, hurry
-        )
+        machines = mix._replace(objective=float(cost[0]), weights=weights)
+        result = markov_policy(problem, machines, proof.bound - cost[1], greedy, hurry)
         return result.amended(
             known_cost=result.cost + cost[1], bound=proof.bound, multipliers=proof.multipliers
         )

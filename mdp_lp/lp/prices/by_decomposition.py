@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mdp_lp.arrays import Floats
-from mdp_lp.control import UNLIMITED
+from mdp_lp.control import Control
 from mdp_lp.lp.decomposition.column import Column
 from mdp_lp.lp.decomposition.loop import POLISHED_STATES, Decomposition
 from mdp_lp.lp.decomposition.pricing import Pricer
@@ -19,14 +19,19 @@ class MixCurve(Curve):
     """`known` are columns that keep all the problem's bans. It gains those found here."""
 
     def __init__(
-        self, problem: Problem, row: int, known: list[Column], constant: float = 0.0
+        self,
+        problem: Problem,
+        row: int,
+        known: list[Column],
+        control: Control,
+        constant: float = 0.0,
     ) -> None:
         self._constant = constant  # which the row's limit counts, and the problem's leaves out
         self._problem = problem.with_limits(problem.limits, freed=[problem.rows[row]])
-        self._row, self._known = row, known
+        self._row, self._known, self._control = row, known, control
         self._solved: dict[float, Tangent] = {}
         self._frees_a_ban = len(self._problem.bans) < len(problem.bans)
-        free = Decomposition(self._problem, UNLIMITED).unconstrained().columns
+        free = Decomposition(self._problem, control).unconstrained().columns
         self._pool = [*free, *known]
         blocks = list(zip(problem.blocks, free, strict=True))
         self.floor = sum(block.count * column.value for block, column in blocks)
@@ -42,7 +47,7 @@ class MixCurve(Curve):
         limits = self._problem.limits.copy()
         limits[self._row] = limit - self._constant
         problem = self._problem.with_limits(limits)
-        return Decomposition(problem, UNLIMITED, pool=self._pool, precise=True)
+        return Decomposition(problem, self._control, pool=self._pool, precise=True)
 
     def at(self, limit: float) -> Tangent:
         if limit not in self._solved:

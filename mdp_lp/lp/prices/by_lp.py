@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mdp_lp.arrays import Floats, Ints
+from mdp_lp.control import UNLIMITED, Control
 from mdp_lp.errors import SolverError
 from mdp_lp.lp.highs import Answer, Arrays, Highs, UnboundedError
 from mdp_lp.lp.prices.curve import Curve, Tangent
@@ -42,10 +43,17 @@ class Checker(Protocol):
 class SolvedLp:
     """`priced_rows` are those beyond the rows that make the occupancies a policy's."""
 
-    def __init__(self, arrays: Arrays, highs: Highs, priced_rows: Ints, checker: Checker) -> None:
+    def __init__(
+        self,
+        arrays: Arrays,
+        highs: Highs,
+        priced_rows: Ints,
+        checker: Checker,
+        control: Control = UNLIMITED,
+    ) -> None:
         self.arrays, self._highs, self._checker = arrays, highs, checker
-        self._priced_rows = priced_rows
-        self.answer = self._proved(arrays, highs.solve())
+        self._priced_rows, self.control = priced_rows, control
+        self.answer = self._proved(arrays, highs.solve(control))
 
     def really(self, x: Floats, duals: Floats, arrays: Arrays) -> Floats:
         """Return `x` as its policy gives it, which must keep these rows and be all but the same."""
@@ -73,7 +81,7 @@ class SolvedLp:
         arrays, rows = self.moved(side, limit), side.rows
         self._highs.change_row_bounds(rows, arrays.row_lower[rows], arrays.row_upper[rows])
         try:
-            answer = self._highs.solve()
+            answer = self._highs.solve(self.control)
         finally:
             old = self.arrays.row_lower[rows], self.arrays.row_upper[rows]
             self._highs.change_row_bounds(rows, *old)
@@ -130,7 +138,7 @@ class LpCurve(Curve):
             np.append(arrays.upper, np.inf),
         )
         try:
-            return Highs(least).solve().objective
+            return Highs(least).solve(self._lp.control).objective
         except UnboundedError:
             return -np.inf
 

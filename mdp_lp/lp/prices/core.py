@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from mdp_lp.arrays import Flags, Floats
+from mdp_lp.control import Control
 from mdp_lp.dp.induction import Optimum, optima, proved_bound
 from mdp_lp.dp.policy_iteration import gain_keeping
 from mdp_lp.lp.compiled import PrimalLp
@@ -20,10 +21,12 @@ from mdp_lp.tolerances import NO_DIFFERENCE
 
 _NEAR = 1e-6
 _SPARE_ACTIONS = 300
+# It starts near its optimum, so with more pivots than these it is wandering among ties.
+_PIVOTS, _PIVOTS_A_ROW = 500, 30
 
 
 class CoreLp:
-    def __init__(self, problem: Problem, multipliers: Floats) -> None:
+    def __init__(self, problem: Problem, multipliers: Floats, control: Control) -> None:
         self._problem, self._whole = problem, [LpMatrices(block) for block in problem.blocks]
         best = optima(problem, multipliers)
         self._kept: list[Flags] = []
@@ -32,11 +35,12 @@ class CoreLp:
             regret = _relative_regret(whole, multipliers, optimum)
             rank = min(int(np.count_nonzero(regret <= _NEAR)) + _SPARE_ACTIONS, len(regret) - 1)
             self._kept.append(kept := regret <= np.partition(regret, rank)[rank])
-            stages = zip(whole.stages, whole.by_stage(kept), strict=True)
-            machines.append(LpMatrices(whole.block, [pairs.select(some) for pairs, some in stages]))
-        self._lp = lp = PrimalLp(problem, machines=machines)
+            machines.append(whole.select(kept, control))
+        self._lp = lp = PrimalLp(problem, control, machines)
         self._rows = rows = lp.compiled.rows(lp.side_rows)
-        self.solved = SolvedLp(lp.arrays, lp.highs([o.actions for o in best]), lp.extra_rows, self)
+        highs = lp.highs([optimum.actions for optimum in best])
+        highs.limit_pivots(_PIVOTS + _PIVOTS_A_ROW * len(rows))
+        self.solved = SolvedLp(lp.arrays, highs, lp.extra_rows, self, control)
         self.sides = [Side(rows[[number]], row.sense) for number, row in enumerate(problem.rows)]
 
     def followed(self, x: Floats, duals: Floats) -> Floats:

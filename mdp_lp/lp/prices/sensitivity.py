@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mdp_lp.arrays import Flags, Floats
+from mdp_lp.control import UNLIMITED, Control, Stopwatch
 from mdp_lp.dp.induction import optima
 from mdp_lp.errors import MdpLpError
 from mdp_lp.lp.compiled import ABSENT
@@ -35,23 +36,29 @@ from mdp_lp.tolerances import NO_DIFFERENCE, ROUNDING, SAME_PRICE
 EXACT_STATES = 2_000  # up to this size ranges and frontiers are exact
 _ROWS_FOR_AN_LP, _MOST_ROWS = 4, 1_000
 _MOST_LISTED = 2_000_000
+_LEAST_SECONDS = 2
 _Answer = TypeVar("_Answer")
 
 
-def with_prices(problem: Problem, result: Result, pool: Sequence[Column] = ()) -> Result:
-    """`pool` has the columns that the decomposition found, if it was the method."""
+def with_prices(
+    problem: Problem, result: Result, pool: Sequence[Column] = (), control: Control = UNLIMITED
+) -> Result:
+    """`pool` has the decomposition's columns. Further solves get the time that is left."""
     if result.multipliers is None or result.status != "optimal":
         return result
-    return result.amended(sensitivity=Sensitivity(problem, result, pool))
+    clock = Stopwatch(max(control.remaining, _LEAST_SECONDS))
+    return result.amended(sensitivity=Sensitivity(problem, result, pool, clock))
 
 
 class Sensitivity:
     """Rows are those of `problem`, and then each bound of a user's own rows. NaN is unknown."""
 
-    def __init__(self, problem: Problem, result: Result, pool: Sequence[Column]) -> None:
+    def __init__(
+        self, problem: Problem, result: Result, pool: Sequence[Column], clock: Stopwatch
+    ) -> None:
         assert result.multipliers is not None
         self._problem, self._result, self._edits = problem, result, result.edits
-        self._known = list(pool)
+        self._known, self._clock = list(pool), clock
         for column in self._known:
             column.kept_actions = None
         self.limits = self._edits.limits if self._edits else problem.limits
@@ -144,6 +151,10 @@ class Sensitivity:
         return result.extra_actions >= len(binding)
 
     def _on_curve(self, row: int, question: Callable[[Curve], _Answer]) -> _Answer | None:
+        with self._clock:
+            return self._asked(row, question) if self._clock.remaining > 0 else None
+
+    def _asked(self, row: int, question: Callable[[Curve], _Answer]) -> _Answer | None:
         """Ask the LP, which is quick, and the decomposition where the LP cannot tell."""
         other = self._other_side(row)
         if self._lp is not None and (side := self._lp[1][row]).rows[0] != ABSENT:
@@ -154,12 +165,14 @@ class Sensitivity:
             return None
         with suppress(MdpLpError):
             if not self._edits:
-                return question(MixCurve(self._problem, row, self._known))
+                return question(MixCurve(self._problem, row, self._known, self._clock))
             if is_only_rows(self._edits):
                 side, problem = self._edits.sides[row], as_problem(self._edits, [row])
                 problem = problem if other is None else problem.without_row(other)
                 return question(
-                    MixCurve(problem, row, [], side.sense * float(np.sum(side.constant)))
+                    MixCurve(
+                        problem, row, [], self._clock, side.sense * float(np.sum(side.constant))
+                    )
                 )
             if can_decompose(self._edits):
                 side = self._edits.sides[row]._replace(alone=other is not None)
@@ -175,7 +188,7 @@ class Sensitivity:
             if (edits := self._edits) and (many or not is_only_rows(edits)):
                 lp, sides = solved_lp(edits), edits.sides
             elif many and problem.size().columns <= _MOST_LISTED:
-                core = CoreLp(problem, self._multipliers)
+                core = CoreLp(problem, self._multipliers, self._clock)
                 lp, sides = core.solved, core.sides
             else:
                 return None
