@@ -84,9 +84,10 @@ def totals(
     return Totals(sums[0], np.abs(sums).max(axis=0), terminal, float(running) + terminal)
 
 
-def state_masses(mdp: Mdp, policy: Policy) -> Floats:
-    """Return the occupancy of each [t, state]."""
-    masses = np.zeros((mdp.stages, mdp.state_count))
+def state_masses(mdp: Mdp, policy: Policy, out: Floats | None = None) -> Floats:
+    """Return the occupancy of each [t, state]. At plant size fresh memory costs more than that."""
+    masses = np.empty((mdp.stages, mdp.state_count)) if out is None else out
+    masses.fill(0)
     _followed(mdp, policy, [], masses)
     return masses
 

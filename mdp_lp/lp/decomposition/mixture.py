@@ -139,9 +139,9 @@ def _merge(
     for loop in loops:
         disputed[0, loop.state[loop.action != greedy[0, loop.state]]] = True
     cells = np.flatnonzero(disputed)
-    taken, visited = [], np.zeros(greedy.shape, bool)
+    taken, visited, masses = [], np.zeros(greedy.shape, bool), None
     for policy, weight in parts:
-        masses, (cell, action, chance) = state_masses(mdp, policy), policy.mixed_cells
+        masses, (cell, action, chance) = state_masses(mdp, policy, masses), policy.mixed_cells
         single = cells[~np.isin(cells, cell)]
         taken.append((single, policy.actions.take(single), weight * masses.take(single)))
         taken.append((cell, action, weight * masses.take(cell) * chance))
