@@ -30,7 +30,7 @@ class Bundle:
 
     def add(self, proof: LagrangianBound, best: LagrangianBound | None) -> None:
         """`best` is from before this round."""
-        self._planes.append(proof)
+        self._planes.append(proof._replace(columns=()))  # a policy can be tens of megabytes
         if best is None:
             return
         move = (proof.multipliers - best.multipliers) * self._units

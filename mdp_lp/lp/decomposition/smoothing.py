@@ -50,7 +50,7 @@ class DualSmoothing:
             self.best = proof
         if len(proof.multipliers) == 1:
             is_over = bool(proof.overuse[0] > 0)
-            both = self._sides.get(is_over, proof), proof
+            both = self._sides.get(is_over, proof), proof._replace(columns=())
             self._sides[is_over] = (max if is_over else min)(both, key=lambda p: p.multipliers[0])
 
     def guess(self, mix: Mix) -> Floats:
