@@ -22,6 +22,7 @@ from mdp_lp.tolerances import PRICE_BRACKET
 
 _MOST_BUNDLE_ROWS = 60  # beyond them a step takes longer than the rounds that it saves
 _MOST_MISSES = 3
+_QUICK = 0.3  # a lone row's miss falls to this share in a round only where the bound is smooth
 
 
 class DualSmoothing:
@@ -34,7 +35,7 @@ class DualSmoothing:
         by_bundle = tableau.block_count == 1 and tableau.goal is Goal.COST
         by_bundle &= 1 < len(tableau.limits) <= _MOST_BUNDLE_ROWS
         self._bundle = Bundle(tableau.row_size) if by_bundle else None
-        self._misses = 0
+        self._misses, self._is_smooth = 0, False
         for proof in (proof for proof in tried if proof.bound > -np.inf):
             self.record(proof, True)
 
@@ -50,6 +51,8 @@ class DualSmoothing:
             self.best = proof
         if len(proof.multipliers) == 1:
             is_over = bool(proof.overuse[0] > 0)
+            nearest = min((abs(p.overuse[0]) for p in self._sides.values()), default=0.0)
+            self._is_smooth = bool(abs(proof.overuse[0]) < _QUICK * nearest)
             both = self._sides.get(is_over, proof), proof._replace(columns=())
             self._sides[is_over] = (max if is_over else min)(both, key=lambda p: p.multipliers[0])
 
@@ -60,7 +63,11 @@ class DualSmoothing:
             return duals
         if len(duals) == 1:
             top = None if self._misses else self._top_of_cubic()
-            return duals if top is None else (duals + top) / 2
+            return (
+                duals
+                if top is None
+                else (np.array([top]) if self._is_smooth else (duals + top) / 2)
+            )
         if self._bundle:
             if self._misses >= _MOST_MISSES:
                 return duals
