@@ -69,7 +69,7 @@ class Bundle:
 def _nearest_point(rows: Floats, floors: Floats) -> tuple[Floats, Flags]:
     """Return the shortest x with rows·x ≥ floors, and the rows that hold it back.
 
-    It comes from a non-negative least squares, as in Lawson and Hanson (1974), chapter 23.
+    Its dual is a non-negative least squares, whose residual points at x.
     """
     from scipy.optimize import nnls  # slow to import, and one row does without
 

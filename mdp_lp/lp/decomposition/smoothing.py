@@ -108,7 +108,7 @@ class DualSmoothing:
         if (width := float(high.multipliers[0] - low.multipliers[0])) <= 0:
             return None
         mean = min(max((high.bound - low.bound) / width, fall), rise)
-        # Nocedal and Wright (2006), equation 3.59, for a maximum.
+        # The root of its slope, in the form that line searches use to avoid cancellation.
         d1 = 3 * mean - rise - fall
         d2 = math.sqrt(d1 * d1 - rise * fall)
         return float(high.multipliers[0]) - width * (d2 - fall - d1) / (rise - fall + 2 * d2)
